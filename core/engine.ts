@@ -1,0 +1,58 @@
+/** The seam between the agent loop and whatever generates tokens: the embedded engine, vLLM or SGLang. */
+
+export interface Sampling {
+  /** 0 is greedy. */
+  temperature: number;
+  topP: number;
+  /** 0 is off. */
+  topK: number;
+}
+
+export interface GenerateRequest {
+  promptIds: Int32Array;
+  /** At least 1; with the prompt, at most `contextTokens`. */
+  maxNewTokens: number;
+  sampling: Sampling;
+  /** Generation ends after any of these, and only these; the id is part of the output. */
+  stopIds: readonly number[];
+  seed: number;
+  /** Requests with one key share a prefix, and go to one server if they can. */
+  affinity?: string;
+  /** Ends the request with `abort` and whatever has been sampled. */
+  signal?: AbortSignal;
+}
+
+export interface Generation {
+  ids: Int32Array;
+  /** After temperature (unscaled when greedy), before top-p and top-k. */
+  logProbs: Float32Array;
+  /** The one weight version that drew all of `ids`. */
+  version: number;
+  /** After an `abort` that it did not ask for, the caller continues with `ids` added to the prompt. */
+  finish: 'stop' | 'length' | 'abort';
+}
+
+/** The trainer's current weights, in the forms that engines take. They stay fixed until `loadWeights` settles. */
+export interface Weights {
+  /** The number of steps trained. */
+  version: number;
+  /** Whether they are a LoRA adapter on the base model. */
+  isAdapter: boolean;
+  /** Writes a Hugging Face folder, with any adapter merged. `explicitHead` writes `lm_head.weight` even if tied. */
+  saveModel(dir: string, options?: { explicitHead?: boolean }): Promise<void>;
+  /** Writes a PEFT adapter. */
+  saveAdapter(dir: string): Promise<void>;
+  /** The log-prob of each id after the first. */
+  logProbs(ids: Int32Array, temperature: number): Promise<Float32Array>;
+}
+
+export interface Engine {
+  /** The most tokens that a prompt and its output may have together. */
+  readonly contextTokens: number;
+  generate(request: GenerateRequest): Promise<Generation>;
+  /** The unscaled log-prob of each id after the first. */
+  score(ids: Int32Array): Promise<Float32Array>;
+  /** Ends running requests with `abort`, holds new ones back, swaps the weights and forgets cached prefixes. */
+  loadWeights(weights: Weights): Promise<void>;
+  close(): Promise<void>;
+}

@@ -1,0 +1,90 @@
+/** What the rollout layer takes and gives: Task -> Trajectory. */
+import type { Message } from './messages.ts';
+
+export interface Task {
+  id: string;
+  prompt: string | Message[];
+  label: unknown;
+  /** Reaches the environment, agent and reward verbatim, as a copy. */
+  metadata: Record<string, unknown>;
+}
+
+/** One attempt at a task. */
+export interface Episode {
+  /** Unique within a run, and the same after a resume. */
+  id: string;
+  groupId: string;
+  task: Task;
+  /** Seeds the sampling; differs between the members of a group. */
+  seed: number;
+  /** Seeds the environment; shared by a group, so that its members face the same problem. */
+  environmentSeed: number;
+}
+
+/** One turn of the model. */
+export interface Step {
+  /** Whether the prompt extends the previous step's prompt and sampled ids exactly. */
+  continues: boolean;
+  /** If `continues`, only the ids added since the previous step; otherwise the whole prompt. */
+  promptIds: Int32Array;
+  /** A `Role` for each of `promptIds`. */
+  promptRoles: Uint8Array;
+  sampledIds: Int32Array;
+  /** For each sampled id, its log-prob after temperature, under the weights that drew it. */
+  logProbs: Float32Array;
+  /** For each sampled id, the weight version that drew it. */
+  versions: Int32Array;
+  /** The environment's reward for this turn. */
+  reward: number;
+}
+
+export interface Score {
+  reward: number;
+  parts: Record<string, number>;
+}
+
+export type EndReason = 'done' | 'max_turns' | 'max_tokens' | 'timeout' | 'loop';
+
+/** A stretch of an episode's time, in milliseconds since 1970. */
+export interface Span {
+  kind: 'setup' | 'generate' | 'tool' | 'reward';
+  startMs: number;
+  endMs: number;
+}
+
+export interface Trajectory extends Score {
+  episodeId: string;
+  groupId: string;
+  taskId: string;
+  steps: Step[];
+  messages: Message[];
+  endReason: EndReason;
+  spans: Span[];
+}
+
+/** What one finished turn adds to a running episode. The turns so far are enough to resume it. */
+export interface Turn {
+  step: Step;
+  /** The model's reply, then the environment's answer. The first turn's list starts with the opening messages. */
+  messages: Message[];
+  spans: Span[];
+  /** Set if the episode ended with this turn, so that only its reward is missing. */
+  endReason?: EndReason;
+  /** The environment's state after this turn, if it takes snapshots. */
+  snapshot?: unknown;
+}
+
+export interface EpisodeOptions {
+  signal: AbortSignal;
+  /** The turns finished before a crash. */
+  resumeFrom?: Turn[];
+  /** Called when `resumeFrom` is discarded because the environment cannot be restored. */
+  onRestart?: () => void;
+  /** Called after each turn, and awaited before the next. */
+  onTurn?: (turn: Turn) => void | Promise<void>;
+  /** Called as the episode moves on, so that a stalled run can say what it waits for. */
+  onPhase?: (phase: Span['kind']) => void;
+}
+
+/** Plays an episode to its reward. It rejects when aborted or when infrastructure fails, with everything released. */
+export type PlayEpisode = (episode: Episode, options: EpisodeOptions) => Promise<Trajectory>;

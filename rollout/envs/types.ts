@@ -1,0 +1,43 @@
+import type { Message, ToolSpec } from '../../core/messages.ts';
+import type { Score, Task } from '../../core/trajectory.ts';
+import type { Sandbox } from '../sandbox/types.ts';
+
+export interface Observation {
+  /** What the model reads next. */
+  messages: Message[];
+  reward?: number;
+  done: boolean;
+}
+
+/** One episode's world. Messages in, messages and reward out; it never sees tokens. */
+export interface EnvironmentSession {
+  /** The opening of the conversation. */
+  readonly messages: Message[];
+  readonly tools: ToolSpec[];
+  /** Rewards may use it until `close`. */
+  readonly sandbox?: Sandbox;
+  step(reply: Message): Promise<Observation>;
+  /** The environment's own score of the finished episode. Without it, that is the sum of the turns' rewards. */
+  score?(messages: readonly Message[]): Promise<Score>;
+  /** The state as JSON, for an environment whose `restore` is `snapshot`. */
+  snapshot?(): Promise<unknown>;
+  close?(): Promise<void>;
+}
+
+export interface OpenOptions {
+  seed: number;
+  signal: AbortSignal;
+  /** The state to continue from. */
+  snapshot?: unknown;
+}
+
+export interface Environment {
+  /**
+   * How an episode continues after a crash: in a fresh session (`stateless`), by stepping a fresh session through
+   * the same replies (`replay`), from its last snapshot, or not at all (`restart`).
+   */
+  readonly restore: 'stateless' | 'replay' | 'snapshot' | 'restart';
+  open(task: Task, options: OpenOptions): Promise<EnvironmentSession>;
+  /** Releases what the sessions share. */
+  close?(): Promise<void>;
+}

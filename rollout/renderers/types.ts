@@ -1,0 +1,31 @@
+import type { Message, ToolSpec } from '../../core/messages.ts';
+
+export interface Rendered {
+  ids: Int32Array;
+  /** A `Role` for each id. */
+  roles: Uint8Array;
+}
+
+/** The turn that the model has just written. */
+export interface LastTurn {
+  /** The conversation up to and including that turn. */
+  history: readonly Message[];
+  sampledIds: Int32Array;
+}
+
+/** Messages -> ids and back, for one model family. */
+export interface Renderer {
+  /** The ids that end the model's turn. */
+  readonly stopIds: readonly number[];
+  /** A conversation, ending in the prompt for the model's next turn. */
+  render(messages: readonly Message[], tools: readonly ToolSpec[]): Rendered;
+  /** Reads a sampled turn. It never throws: a malformed tool call is kept as it was written. */
+  parse(sampledIds: Int32Array, tools: readonly ToolSpec[]): Message;
+  /**
+   * The ids to append after a sampled turn: its closing if it was cut off, `added`, and the next prompt.
+   * Undefined where appending is unsafe; the caller then renders afresh, which starts a new sample.
+   */
+  bridge(last: LastTurn, added: readonly Message[], tools: readonly ToolSpec[]): Rendered | undefined;
+  /** The ids that a model would sample to write `reply`, with its stop id. For supervised data. */
+  renderReply(reply: Message, tools: readonly ToolSpec[]): Int32Array;
+}
