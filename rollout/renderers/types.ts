@@ -29,3 +29,14 @@ export interface Renderer {
   /** The ids that a model would sample to write `reply`, with its stop id. For supervised data. */
   renderReply(reply: Message, tools: readonly ToolSpec[]): Int32Array;
 }
+
+/** A renderer that can be held to the model's own chat template. */
+export interface CheckedRenderer extends Renderer {
+  /** The family in use, or `jinja`. */
+  readonly name: string;
+  /**
+   * A warning if the conversation comes out otherwise than by the template, kept reasoning aside.
+   * It renders the whole conversation, so call it on a few episodes only. It never throws.
+   */
+  check(messages: readonly Message[], tools: readonly ToolSpec[]): string | undefined;
+}

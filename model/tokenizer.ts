@@ -1,0 +1,168 @@
+/**
+ * Text <-> ids. Hugging Face's package normalises, splits and merges ordinary text. Added tokens are
+ * handled here, because the package cannot be told to leave a control token's text as text.
+ */
+import { join } from 'node:path';
+import { Tokenizer as HuggingFaceTokenizer } from '@huggingface/tokenizers';
+import { InputError, messageOf } from '../core/errors.ts';
+import { type AddedToken, readTokenizerFiles, type TokenizerFiles } from './tokenizer-files.ts';
+
+/** The stages of the package's tokenizer. Its own declarations do not resolve under NodeNext. */
+interface Stages {
+  normalizer: ((text: string) => string) | null;
+  pre_tokenizer: ((text: string, options: { section_index: number }) => string[]) | null;
+  model: ((words: string[]) => string[]) & {
+    vocab: (string | undefined)[];
+    tokens_to_ids: Map<string, number>;
+    unk_token_id?: number;
+  };
+  post_processor: ((tokens: string[], pair: null, addSpecial: true) => { tokens: string[] }) | null;
+  decoder: ((tokens: string[]) => string) | null;
+}
+
+/** Qwen and others do not flag tags such as `<tool_call>` as special, though they steer the model. */
+const LOOKS_LIKE_TAG = /^[<[\]].+[>[\]]$/;
+
+/** Loads the tokenizer of a Hugging Face model folder. A missing or broken file is an `InputError`. */
+export async function loadTokenizer(dir: string): Promise<Tokenizer> {
+  const files = await readTokenizerFiles(dir);
+  try {
+    return new Tokenizer(files);
+  } catch (error) {
+    throw new InputError(
+      `${join(dir, 'tokenizer.json')} cannot be used (${messageOf(error)}). Copy it again from the model's repository.`,
+    );
+  }
+}
+
+export class Tokenizer {
+  /** One more than the largest id. The model's output head may be wider. */
+  readonly size: number;
+  /** The end-of-sequence ids of the generation config, and that of `eos_token`. */
+  readonly eosIds: readonly number[];
+  /** What `transformers` puts before a bare text prompt: the start token, or nothing. */
+  readonly startIds: readonly number[];
+  readonly chatTemplate: string | undefined;
+  /** `bos_token`, `eos_token` and the like. */
+  readonly namedTokens: Readonly<Record<string, string>>;
+  /** The tokens that structure a conversation, by their text. `encodeText` never gives them. */
+  readonly controlTokens: ReadonlyMap<string, number>;
+
+  readonly #stages: Stages;
+  readonly #isByteLevel: boolean;
+  readonly #addedById: Map<number, AddedToken>;
+  readonly #addedByText: Map<string, AddedToken>;
+  readonly #anyAdded: RegExp;
+  readonly #ordinaryAdded: RegExp;
+
+  constructor({ definition, addedTokens, namedTokens, eosIds, chatTemplate }: TokenizerFiles) {
+    const absent = { normalizer: null, pre_tokenizer: null, post_processor: null, decoder: null };
+    const bare = { ...absent, ...definition, added_tokens: [] };
+    this.#stages = new HuggingFaceTokenizer(bare, {}) as unknown as Stages;
+    this.#isByteLevel = JSON.stringify(bare.decoder).includes('"ByteLevel"');
+    this.#addedById = new Map(addedTokens.map((token) => [token.id, token]));
+    this.#addedByText = new Map(addedTokens.map((token) => [token.content, token]));
+
+    const controls = addedTokens.filter((token) => token.special || LOOKS_LIKE_TAG.test(token.content));
+    this.controlTokens = new Map(controls.map((token) => [token.content, token.id]));
+    this.#anyAdded = splitterOf(addedTokens);
+    this.#ordinaryAdded = splitterOf(addedTokens.filter((token) => !this.controlTokens.has(token.content)));
+
+    this.size = addedTokens.reduce((size, { id }) => Math.max(size, id + 1), this.#stages.model.vocab.length);
+    this.eosIds = [...new Set([...eosIds, ...this.#idsOf([namedTokens.eos_token ?? ''])])];
+    const framed = this.#stages.post_processor?.([''], null, true).tokens ?? [''];
+    this.startIds = this.#idsOf(framed.slice(0, framed.indexOf('')));
+    this.namedTokens = namedTokens;
+    this.chatTemplate = chatTemplate;
+  }
+
+  /** The id of a single token, if the vocabulary has it. */
+  idOf(token: string): number | undefined {
+    return this.#addedByText.get(token)?.id ?? this.#stages.model.tokens_to_ids.get(token);
+  }
+
+  /** Encodes as `transformers` does with `add_special_tokens=False`: control-token text becomes that token. */
+  encode(text: string): number[] {
+    return this.#encode(text, this.#anyAdded, false);
+  }
+
+  /**
+   * Encodes plain text, in which control-token text stays text. `continues` says that other tokens come
+   * before it, which matters to tokenizers that put a space at the very start.
+   */
+  encodeText(text: string, { continues = false } = {}): number[] {
+    return this.#encode(text, this.#ordinaryAdded, continues);
+  }
+
+  /** Ids beyond the vocabulary decode to nothing. `continues` is as in `encodeText`. */
+  decode(ids: Iterable<number>, { skipSpecial = false, continues = false } = {}): string {
+    let text = '';
+    let run: string[] = [];
+    for (const id of ids) {
+      const added = this.#addedById.get(id);
+      const token = this.#stages.model.vocab[id];
+      if (!added) {
+        if (token !== undefined) run.push(token);
+      } else if (!(skipSpecial && added.special)) {
+        text += this.#decodeRun(run, continues || text !== '') + added.content;
+        run = [];
+      }
+    }
+    return text + this.#decodeRun(run, continues || text !== '');
+  }
+
+  /** How many bytes of UTF-8 text a token stands for. */
+  byteLength(id: number): number {
+    const added = this.#addedById.get(id);
+    if (added) return Buffer.byteLength(added.content);
+    const token = this.#stages.model.vocab[id] ?? '';
+    if (this.#isByteLevel) return token.length;
+    return /^<0x..>$/.test(token) ? 1 : Buffer.byteLength(token.replaceAll('▁', ' '));
+  }
+
+  #encode(text: string, splitter: RegExp, continues: boolean): number[] {
+    const { normalizer, pre_tokenizer: splitWords, model } = this.#stages;
+    const ids: number[] = [];
+    text.split(splitter).forEach((part, index) => {
+      if (index % 2 === 1) {
+        ids.push((this.#addedByText.get(part) ?? this.#addedByText.get(part.trim()))!.id);
+      } else if (part) {
+        const normal = normalizer?.(part) ?? part;
+        const words = splitWords?.(normal, { section_index: index + Number(continues) }) ?? [normal];
+        for (const token of model(words)) {
+          const id = model.tokens_to_ids.get(token) ?? model.unk_token_id;
+          if (id !== undefined) ids.push(id);
+        }
+      }
+    });
+    return ids;
+  }
+
+  #decodeRun(tokens: string[], continues: boolean): string {
+    const { decoder } = this.#stages;
+    if (tokens.length === 0) return '';
+    if (!decoder) return tokens.join(' ');
+    // Some decoders drop the first token's leading space; a dummy takes that place.
+    return continues ? decoder(['a', ...tokens]).slice(1) : decoder(tokens);
+  }
+
+  #idsOf(tokens: string[]): number[] {
+    return tokens.flatMap((token) => this.idOf(token) ?? []);
+  }
+}
+
+/** The source of a regular expression that matches any of `texts`, the longest first. */
+export function anyOf(texts: Iterable<string>): string {
+  const longestFirst = [...texts].sort((a, b) => b.length - a.length);
+  return longestFirst.map((text) => text.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&')).join('|') || '(?!)';
+}
+
+/** Splitting by it leaves tokens at the odd places, with the white space that they swallow. */
+function splitterOf(tokens: AddedToken[]): RegExp {
+  const swallowing = tokens
+    .filter((token) => token.lstrip || token.rstrip)
+    .map(
+      ({ content, lstrip, rstrip }) => `${lstrip ? '\\s*' : ''}${anyOf([content])}${rstrip ? '\\s*' : ''}`,
+    );
+  return new RegExp(`(${[...swallowing, anyOf(tokens.map((token) => token.content))].join('|')})`);
+}
