@@ -53,6 +53,7 @@ export class Tokenizer {
   readonly #addedById: Map<number, AddedToken>;
   readonly #addedByText: Map<string, AddedToken>;
   readonly #anyAdded: RegExp;
+  readonly #anyControl: RegExp;
   readonly #ordinaryAdded: RegExp;
 
   constructor({ definition, addedTokens, namedTokens, eosIds, chatTemplate }: TokenizerFiles) {
@@ -66,6 +67,7 @@ export class Tokenizer {
     const controls = addedTokens.filter((token) => token.special || LOOKS_LIKE_TAG.test(token.content));
     this.controlTokens = new Map(controls.map((token) => [token.content, token.id]));
     this.#anyAdded = splitterOf(addedTokens);
+    this.#anyControl = splitterOf(controls);
     this.#ordinaryAdded = splitterOf(addedTokens.filter((token) => !this.controlTokens.has(token.content)));
 
     this.size = addedTokens.reduce((size, { id }) => Math.max(size, id + 1), this.#stages.model.vocab.length);
@@ -92,6 +94,11 @@ export class Tokenizer {
    */
   encodeText(text: string, { continues = false } = {}): number[] {
     return this.#encode(text, this.#ordinaryAdded, continues);
+  }
+
+  /** Cuts text at its control tokens, which are given as ids. */
+  splitAtControls(text: string): (string | number)[] {
+    return text.split(this.#anyControl).map((part, index) => (index % 2 === 1 ? this.#addedId(part) : part));
   }
 
   /** Ids beyond the vocabulary decode to nothing. `continues` is as in `encodeText`. */
@@ -125,7 +132,7 @@ export class Tokenizer {
     const ids: number[] = [];
     text.split(splitter).forEach((part, index) => {
       if (index % 2 === 1) {
-        ids.push((this.#addedByText.get(part) ?? this.#addedByText.get(part.trim()))!.id);
+        ids.push(this.#addedId(part));
       } else if (part) {
         const normal = normalizer?.(part) ?? part;
         const words = splitWords?.(normal, { section_index: index + Number(continues) }) ?? [normal];
@@ -144,6 +151,10 @@ export class Tokenizer {
     if (!decoder) return tokens.join(' ');
     // Some decoders drop the first token's leading space; a dummy takes that place.
     return continues ? decoder(['a', ...tokens]).slice(1) : decoder(tokens);
+  }
+
+  #addedId(match: string): number {
+    return (this.#addedByText.get(match) ?? this.#addedByText.get(match.trim()))!.id;
   }
 
   #idsOf(tokens: string[]): number[] {

@@ -1,4 +1,6 @@
 import type { Message, ToolSpec } from '../../core/messages.ts';
+import type { MarkupCodec } from './markup.ts';
+import type { ChatTemplate } from './template.ts';
 
 export interface Rendered {
   ids: Int32Array;
@@ -39,4 +41,12 @@ export interface CheckedRenderer extends Renderer {
    * It renders the whole conversation, so call it on a few episodes only. It never throws.
    */
   check(messages: readonly Message[], tools: readonly ToolSpec[]): string | undefined;
+}
+
+/** What a renderer is built from. */
+export interface RendererSettings {
+  codec: MarkupCodec;
+  template: ChatTemplate | undefined;
+  stripsReasoning: boolean;
+  describeTools: boolean;
 }

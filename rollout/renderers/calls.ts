@@ -1,0 +1,142 @@
+/** The parts that the families' ways of writing tool calls are made of. */
+import type { ToolSpec } from '../../core/messages.ts';
+import { anyOf } from '../../model/tokenizer.ts';
+import type { Call, CallSyntax } from './format.ts';
+import { entriesOf, isObject, parseJson, respace } from './json.ts';
+
+/** What stands between the tags of one call. `read` gives undefined for text that it cannot read. */
+export interface CallBody {
+  write(call: Call, index: number): string;
+  read(text: string, tools: readonly ToolSpec[]): Call | undefined;
+}
+
+interface Tags {
+  open: string;
+  close: string;
+  /** White space inside the tags, and between two calls. */
+  padding?: string;
+  between?: string;
+  /** What stands before and after all the calls of a turn. */
+  section?: readonly [open: string, close: string];
+}
+
+/** Calls that each stand between two tags. One whose closing tag is missing runs to the next, or to the end. */
+export function taggedCalls(tags: Tags, body: CallBody): CallSyntax {
+  const { open, close, padding = '', between = '', section = ['', ''] } = tags;
+  const [sectionOpen, sectionClose] = [section[0].trim(), section[1].trim()];
+  const pattern = new RegExp(`${anyOf([open])}([^]*?)(?:${anyOf([close])}|(?=${anyOf([open])})|$)`, 'g');
+  const writeOne = (call: Call, index: number) =>
+    open + padding + (call.name ? body.write(call, index) : call.json) + padding + close;
+  return {
+    write: (calls) => (calls.length ? section[0] + calls.map(writeOne).join(between) + section[1] : ''),
+    read(text, tools) {
+      const start = text.indexOf(sectionOpen || open);
+      if (start < 0) return { content: text, calls: [] };
+      const calls: Call[] = [];
+      const inside = text.slice(start + sectionOpen.length).replace(sectionClose, '');
+      const after = inside.replace(pattern, (_, inner: string) => {
+        calls.push(body.read(inner.trim(), tools) ?? { name: '', json: inner.trim() });
+        return '';
+      });
+      const before = text.slice(0, start).trimEnd();
+      if (calls.length === 0) return { content: before, calls: [{ name: '', json: inside.trim() }] };
+      return { content: [before, after.trim()].filter(Boolean).join('\n'), calls };
+    },
+  };
+}
+
+/** `{"name": ..., KEY: {...}}`. */
+export function jsonBody(key: 'arguments' | 'parameters'): CallBody {
+  return {
+    write: ({ name, json }) => `{"name": "${name}", "${key}": ${json}}`,
+    read(text) {
+      const entries = entriesOf(text);
+      if (!entries) {
+        const [, name, json = ''] = /^\{\s*"name":\s*"([^"]+)",\s*"\w+":\s*([^]*)\}$/.exec(text) ?? [];
+        // With a brace too few, what is left could be a whole object, and would be run.
+        return name && parseJson(json) === undefined ? { name, json } : undefined;
+      }
+      const fields = new Map(entries);
+      const name = parseJson(fields.get('name') ?? '');
+      const json = fields.get('arguments') ?? fields.get('parameters') ?? '{}';
+      const quoted = parseJson(json);
+      if (typeof name !== 'string' || !name) return undefined;
+      return { name, json: typeof quoted === 'string' && isObject(parseJson(quoted)) ? quoted : json };
+    },
+  };
+}
+
+interface ParameterLayout {
+  write(name: string, parameters: string): string;
+  writeParameter(key: string, value: string): string;
+  /** Captures the name and the parameters. */
+  pattern: RegExp;
+  /** Captures a key and its value; global. */
+  parameterPattern: RegExp;
+  /** Whether `True`, `False` and `None` are written as in Python. */
+  pythonic?: boolean;
+}
+
+const PYTHON_WORDS = new Map([
+  ['true', 'True'],
+  ['false', 'False'],
+  ['null', 'None'],
+]);
+const JSON_WORDS = new Map([...PYTHON_WORDS].map(([json, python]) => [python, json]));
+
+/** Calls with one element a parameter. Strings stand bare, so the tool's schema says which values are strings. */
+export function parameterBody(layout: ParameterLayout): CallBody {
+  const bare = (json: string) =>
+    json.startsWith('"') ? (JSON.parse(json) as string) : (layout.pythonic && PYTHON_WORDS.get(json)) || json;
+  return {
+    write({ name, json }) {
+      const parameters = entriesOf(json)?.map(([key, value]) => layout.writeParameter(key, bare(value)));
+      return layout.write(name, parameters?.join('') ?? json);
+    },
+    read(text, tools) {
+      const [, name, parameters = ''] = layout.pattern.exec(text) ?? [];
+      if (!name) return undefined;
+      const properties = tools.find((tool) => tool.name === name)?.parameters.properties;
+      const members: string[] = [];
+      const stray = parameters.replace(layout.parameterPattern, (_, key: string, value: string) => {
+        const types = typesOf(isObject(properties) ? properties[key] : undefined);
+        members.push(`${JSON.stringify(key)}: ${valueAsJson(value, types)}`);
+        return '';
+      });
+      return stray.trim() ? undefined : { name, json: `{${members.join(', ')}}` };
+    },
+  };
+}
+
+function valueAsJson(text: string, types: string[]): string {
+  const json = JSON_WORDS.get(text.trim()) ?? text;
+  const value = parseJson(json);
+  const isString =
+    value === undefined ||
+    typeof value === 'string' ||
+    (types.includes('string') && !types.includes(typeOf(value)));
+  return isString ? JSON.stringify(text) : respace(json);
+}
+
+/** The JSON types that a schema allows, as far as it says. */
+function typesOf(schema: unknown): string[] {
+  if (!isObject(schema)) return [];
+  const list = (value: unknown): unknown[] => (value === undefined ? [] : [value].flat());
+  return [
+    ...list(schema.type).map((type) => (type === 'integer' ? 'number' : String(type))),
+    ...[...list(schema.enum), ...list(schema.const)].map(typeOf),
+    ...[...list(schema.anyOf), ...list(schema.oneOf)].flatMap(typesOf),
+  ];
+}
+
+function typeOf(value: unknown): string {
+  if (value === null) return 'null';
+  return Array.isArray(value) ? 'array' : typeof value;
+}
+
+/** Tells of the tools, for a model whose template does not. */
+export function toolPrompt(tools: readonly ToolSpec[], syntax: CallSyntax): string {
+  const list = tools.map((tool) => respace(JSON.stringify(tool))).join('\n');
+  const example = syntax.write([{ name: 'tool_name', json: '{"argument_name": "value"}' }]).trim();
+  return `# Tools\n\nYou can use these tools:\n${list}\n\nTo use one, write:\n${example}`;
+}

@@ -1,0 +1,76 @@
+/** Holds a renderer to the model's own template. */
+import type { Message, ToolCall, ToolSpec } from '../../core/messages.ts';
+import type { Tokenizer } from '../../model/tokenizer.ts';
+import { isObject, parseJson, respace } from './json.ts';
+import type { ChatTemplate } from './template.ts';
+import type { Renderer } from './types.ts';
+
+const CONTEXT_CHARACTERS = 40;
+
+export interface Comparison {
+  /** It must strip reasoning as the template does. */
+  renderer: Renderer;
+  template: ChatTemplate;
+  tokenizer: Tokenizer;
+  ignoreWhitespace: boolean;
+}
+
+/** Says where a conversation, built turn by turn, first differs from the template's text, if it does. */
+export function findDifference(
+  { renderer, template, tokenizer, ignoreWhitespace }: Comparison,
+  conversation: readonly Message[],
+  tools: readonly ToolSpec[],
+): string | undefined {
+  const messages = comparablePart(conversation, template);
+  if (messages.length === 0) return undefined;
+  const listed = template.describesTools ? tools : [];
+  const [ours, theirs] = [
+    replay(renderer, messages, listed),
+    tokenizer.encode(template.render(messages, listed)),
+  ]
+    .map((ids) => tokenizer.decode(ids))
+    .map((text) => (ignoreWhitespace ? text.replace(/\s+/g, '') : text)) as [string, string];
+  if (ours === theirs) return undefined;
+
+  let at = 0;
+  while (ours[at] === theirs[at]) at++;
+  const excerpt = (text: string) =>
+    JSON.stringify(text.slice(Math.max(0, at - CONTEXT_CHARACTERS), at + CONTEXT_CHARACTERS));
+  return `it writes ${excerpt(ours)} where the template has ${excerpt(theirs)}`;
+}
+
+/** The conversation up to its last prompt, or to the first call that the template has no way to write. */
+function comparablePart(conversation: readonly Message[], template: ChatTemplate): Message[] {
+  const isWritable = ({ function: call }: ToolCall) =>
+    template.argumentsAs !== undefined && call.name !== '' && isObject(parseJson(call.arguments));
+  const unwritable = conversation.findIndex((message) => message.tool_calls?.every(isWritable) === false);
+  const part = unwritable < 0 ? conversation : conversation.slice(0, unwritable);
+  return part
+    .slice(0, part.findLastIndex(({ role }) => role !== 'assistant') + 1)
+    .map((message) => ({ ...message, tool_calls: message.tool_calls?.map(asJavaScriptWritesIt) }));
+}
+
+/** The template gets parsed arguments, in which `1.0` has become `1`; the renderer must get the same. */
+function asJavaScriptWritesIt(call: ToolCall): ToolCall {
+  const json = respace(JSON.stringify(parseJson(call.function.arguments)));
+  return { ...call, function: { name: call.function.name, arguments: json } };
+}
+
+/** The last prompt that an episode with these messages would have had. */
+function replay(renderer: Renderer, messages: readonly Message[], tools: readonly ToolSpec[]): number[] {
+  const replies = [...messages.keys()].filter((index) => messages[index]!.role === 'assistant');
+  const pieces: Int32Array[] = [];
+  let end = messages.length;
+  // From the back, since a bridge that declines makes all before it one fresh rendering.
+  for (const index of replies.reverse()) {
+    const reply = messages[index]!;
+    const sampledIds = renderer.renderReply(reply, tools);
+    const history = messages.slice(0, index + 1);
+    const bridged = renderer.bridge({ history, sampledIds }, messages.slice(index + 1, end), tools);
+    // After a tool's result, some families prompt otherwise than `renderReply` takes for granted.
+    if (!bridged || index === 0 || messages[index - 1]!.role === 'tool') break;
+    pieces.unshift(sampledIds, bridged.ids);
+    end = index;
+  }
+  return [renderer.render(messages.slice(0, end), tools).ids, ...pieces].flatMap((ids) => [...ids]);
+}

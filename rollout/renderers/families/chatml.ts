@@ -1,0 +1,76 @@
+/** The families that frame messages with `<|im_start|>` and `<|im_end|>`. */
+import { jsonBody, parameterBody, taggedCalls } from '../calls.ts';
+import type { Family, ToolResult } from '../format.ts';
+import { trimNewlines } from '../reply.ts';
+
+const TOOL_CALL_TAGS = { open: '<tool_call>', close: '</tool_call>', padding: '\n', between: '\n' };
+
+export const jsonCalls = taggedCalls(TOOL_CALL_TAGS, jsonBody('arguments'));
+
+const xmlCalls = taggedCalls(
+  TOOL_CALL_TAGS,
+  parameterBody({
+    write: (name, parameters) => `<function=${name}>\n${parameters}</function>`,
+    writeParameter: (key, value) => `<parameter=${key}>\n${value}\n</parameter>\n`,
+    pattern: /^<function=([^>\n]+)>([^]*)<\/function>$/,
+    parameterPattern: /<parameter=([^>\n]*)>\n?([^]*?)\n?<\/parameter>/g,
+    pythonic: true,
+  }),
+);
+
+export function toolResponses(results: readonly Pick<ToolResult, 'content'>[]): string {
+  return results.map(({ content }) => `<tool_response>\n${content}\n</tool_response>`).join('\n');
+}
+
+export function joinParts(separator: string, ...parts: string[]): string {
+  return parts.filter(Boolean).join(separator);
+}
+
+const turn = (role: string, content: string) => `<|im_start|>${role}\n${content}<|im_end|>\n`;
+const thinkBlock = (reasoning: string) => `<think>\n${reasoning}\n</think>\n\n`;
+
+/** Also plain ChatML, as SmolLM2 has it, and Qwen3's Instruct models. */
+export const qwen25: Family = () => ({
+  tokens: ['<|im_start|>', '<|im_end|>'],
+  stops: ['<|im_end|>'],
+  system: (content) => turn('system', content),
+  user: (content) => turn('user', content),
+  results: (results) => turn('user', toolResponses(results)),
+  header: '<|im_start|>assistant\n',
+  answer: ({ content, calls }) => joinParts('\n', content, jsonCalls.write(calls)),
+  end: () => '<|im_end|>',
+  trailer: '\n',
+  calls: jsonCalls,
+});
+
+export const qwen3: Family = (options) => ({
+  ...qwen25(options),
+  prefill: options.thinking ? '' : thinkBlock(''),
+  thought: (reasoning, place) =>
+    place === 'live' || (place === 'recent' && reasoning) ? thinkBlock(trimNewlines(reasoning)) : '',
+});
+
+export const qwen35: Family = (options) => ({
+  ...qwen25(options),
+  trims: ['system', 'user', 'tool'],
+  prefill: options.thinking ? '<think>\n' : thinkBlock(''),
+  thought: (reasoning, place) => (place === 'old' ? '' : thinkBlock(reasoning.trim())),
+  answer: ({ content, calls }) => joinParts('\n\n', content.trim(), xmlCalls.write(calls)),
+  calls: xmlCalls,
+});
+
+export const nemotron3: Family = (options) => ({
+  ...qwen25(options),
+  results: (results) => turn('user', `${toolResponses(results)}\n`),
+  prefill: options.thinking ? '<think>\n' : '<think></think>',
+  thought(reasoning, place) {
+    const isShown = reasoning.trim() ? place !== 'old' : place === 'live' && options.thinking;
+    return isShown ? `<think>\n${reasoning}\n</think>` : '<think></think>';
+  },
+  answer({ reasoning, content, calls }, place) {
+    const text = ((reasoning.trim() ? '\n' : '') + content).trimEnd();
+    if (calls.length === 0) return text;
+    return `${place === 'old' ? text.trimStart() : text}\n${xmlCalls.write(calls)}\n`;
+  },
+  calls: xmlCalls,
+});

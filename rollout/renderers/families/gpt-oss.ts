@@ -1,0 +1,64 @@
+/** Harmony: a reply is several messages, each on a channel, and a call is a message with a recipient. */
+import type { Call, CallSyntax, Family, Thought } from '../format.ts';
+
+const HEADER = '<|start|>assistant';
+const MESSAGE = '<|message|>';
+const ANALYSIS = `<|channel|>analysis${MESSAGE}`;
+
+const calls: CallSyntax = {
+  write: (list) =>
+    list
+      .map(({ name, json }) => ` to=functions.${name}<|channel|>commentary json${MESSAGE}${json}`)
+      .join(`<|call|>${HEADER}`),
+  read(text) {
+    const contents: string[] = [];
+    const found: Call[] = [];
+    for (const message of text.split(HEADER)) {
+      const [head = '', ...rest] = message.replace(/<\|(end|call)\|>$/, '').split(MESSAGE);
+      const body = rest.join(MESSAGE);
+      // The recipient stands before the channel or after it.
+      const name = /^(?:<\|channel\|>\w*)? to=(?:functions\.)?([^\s<]*)/.exec(head)?.[1];
+      if (name !== undefined) found.push({ name, json: body });
+      else contents.push(rest.length > 0 || head.startsWith('<|channel|>') ? body : head);
+    }
+    return { content: contents.filter(Boolean).join('\n'), calls: found };
+  },
+};
+
+function readThought(text: string): Thought {
+  const messages = text.split(`<|end|>${HEADER}`);
+  const firstOther = messages.findIndex((message) => !message.startsWith(ANALYSIS));
+  const count = firstOther < 0 ? messages.length : firstOther;
+  const parts = messages.slice(0, count).map((part) => part.slice(ANALYSIS.length).replace(/<\|end\|>$/, ''));
+  const rest = messages.slice(count).join(`<|end|>${HEADER}`);
+  return { reasoning: parts.join('\n'), rest, isOpen: firstOther < 0 };
+}
+
+export const gptOss: Family = () => ({
+  tokens: ['<|start|>', '<|channel|>', MESSAGE, '<|end|>', '<|call|>', '<|return|>'],
+  stops: ['<|return|>', '<|call|>'],
+  system: (content) => `<|start|>developer${MESSAGE}# Instructions\n\n${content}<|end|>`,
+  user: (content) => `<|start|>user${MESSAGE}${content}<|end|>`,
+  results: (results) =>
+    results
+      .map(
+        ({ name, content }) =>
+          `<|start|>functions.${name} to=assistant<|channel|>commentary${MESSAGE}${JSON.stringify(content)}<|end|>`,
+      )
+      .join(''),
+  header: HEADER,
+  thought: (reasoning, place) =>
+    reasoning && place !== 'old' ? `${ANALYSIS}${reasoning}<|end|>${HEADER}` : '',
+  answer(reply) {
+    if (reply.calls.length === 0) return `<|channel|>final${MESSAGE}${reply.content}`;
+    const preamble = reply.content && `<|channel|>commentary${MESSAGE}${reply.content}<|end|>${HEADER}`;
+    return preamble + calls.write(reply.calls);
+  },
+  end: (reply) => (reply.calls.length > 0 ? '<|call|>' : '<|end|>'),
+  stop: (reply) => (reply.calls.length > 0 ? '<|call|>' : '<|return|>'),
+  calls,
+  readThought,
+  canClose: (text) => text.lastIndexOf(MESSAGE) > text.lastIndexOf('<|end|>'),
+  queryEndsAt: 'final-reply',
+  alwaysThinks: true,
+});

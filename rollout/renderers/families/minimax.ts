@@ -1,0 +1,38 @@
+import { parameterBody, taggedCalls } from '../calls.ts';
+import type { Family } from '../format.ts';
+
+const calls = taggedCalls(
+  {
+    open: '<invoke ',
+    close: '</invoke>',
+    between: '\n',
+    section: ['\n<minimax:tool_call>\n', '\n</minimax:tool_call>'],
+  },
+  parameterBody({
+    write: (name, parameters) => `name="${name}">\n${parameters}`,
+    writeParameter: (key, value) => `<parameter name="${key}">${value}</parameter>\n`,
+    pattern: /^name="([^"]+)">([^]*)$/,
+    parameterPattern: /<parameter name="([^"]*)">([^]*?)<\/parameter>/g,
+  }),
+);
+
+const turn = (role: string, content: string) => `]~b]${role}\n${content}[e~[\n`;
+
+export const minimaxM2: Family = () => ({
+  tokens: [']~b]', '[e~['],
+  stops: ['[e~['],
+  start: ']~!b[',
+  system: (content) => turn('system', content),
+  user: (content) => turn('user', content),
+  results: (results) =>
+    turn('tool', results.map(({ content }) => `<response>${content}</response>`).join('\n')),
+  header: ']~b]ai\n',
+  prefill: '<think>\n',
+  thought: (reasoning, place) =>
+    place === 'live' || (place === 'recent' && reasoning) ? `<think>\n${reasoning}\n</think>\n\n` : '',
+  answer: (reply) => reply.content + calls.write(reply.calls),
+  end: () => '[e~[',
+  trailer: '\n',
+  calls,
+  alwaysThinks: true,
+});

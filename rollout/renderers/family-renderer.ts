@@ -1,0 +1,184 @@
+/** The mechanism that all families share: rendering, parsing and bridging by a `Format`. */
+import { type Message, Role, type ToolSpec } from '../../core/messages.ts';
+import type { Format, Place, Reply, Thought, ToolResult } from './format.ts';
+import { mark, type MarkupCodec, SLOT } from './markup.ts';
+import { createOpener } from './opening.ts';
+import { noThought, readMessage, readThinkTags, replyOf, withoutStop } from './reply.ts';
+import type { LastTurn, Rendered, Renderer, RendererSettings } from './types.ts';
+
+const EMPTY_REPLY: Reply = { reasoning: '', content: '', calls: [] };
+
+export class FamilyRenderer implements Renderer {
+  readonly stopIds: readonly number[];
+
+  readonly #format: Format;
+  readonly #formatAfterResults: Format;
+  readonly #settings: RendererSettings;
+  readonly #codec: MarkupCodec;
+  readonly #open: ReturnType<typeof createOpener>;
+  readonly #ownStops: Map<number, string>;
+
+  constructor(format: Format, settings: RendererSettings) {
+    const { tokenizer } = settings.codec;
+    this.#format = format;
+    this.#formatAfterResults = { ...format, ...format.afterResults };
+    this.#settings = settings;
+    this.#codec = settings.codec;
+    this.#open = createOpener(format, settings.codec, settings.template);
+    const stops = format.stops.filter((stop) => tokenizer.controlTokens.has(stop));
+    this.#ownStops = new Map(stops.map((stop) => [tokenizer.controlTokens.get(stop)!, stop]));
+    this.stopIds = [...new Set([...this.#ownStops.keys(), ...tokenizer.eosIds])];
+  }
+
+  render(messages: readonly Message[], tools: readonly ToolSpec[]): Rendered {
+    const isOpening = ({ role }: Message, index: number) =>
+      role === 'system' && (index === 0 || !this.#format.system);
+    const systems = messages.filter(isOpening).map(({ content }) => content);
+    const { text, userPrefix } = this.#open(systems, this.#settings.describeTools ? tools : []);
+    const rest = messages.filter((message, index) => !isOpening(message, index));
+    return this.#codec.encode(text + this.#writeTurns(rest, undefined, userPrefix));
+  }
+
+  parse(sampledIds: Int32Array, tools: readonly ToolSpec[]): Message {
+    const ids = withoutStop(sampledIds, this.stopIds);
+    const text = this.#codec.decode(ids);
+    let thought = this.#readThought(this.#format, text);
+    // A finished turn that never closed its reasoning had none, if the prompt may not have opened it.
+    if (thought.isOpen && ids !== sampledIds) thought = this.#readThought(this.#formatAfterResults, text);
+    return readMessage(thought, this.#format.calls, tools);
+  }
+
+  bridge(last: LastTurn, added: readonly Message[]): Rendered | undefined {
+    const message = last.history.at(-1);
+    if (message?.role !== 'assistant') return undefined;
+    if (!this.#format.system && added.some(({ role }) => role === 'system')) return undefined;
+    if (this.#settings.stripsReasoning && this.#losesReasoning(last, added)) return undefined;
+    const markup = this.#closeTurn(last, this.#writeTurns(added, message));
+    return markup === undefined ? undefined : this.#codec.encode(markup, { continues: true });
+  }
+
+  renderReply(message: Message): Int32Array {
+    const format = this.#format;
+    const prefill = format.prefill ?? '';
+    let reply = this.#replyOf(message);
+    // With thinking off, the prompt has closed the reasoning already.
+    if (!writeReply(format, reply, 'live').startsWith(prefill)) reply = { ...reply, reasoning: '' };
+    const text = writeReply(format, reply, 'live').slice(prefill.length);
+    return this.#codec.encode(text + (format.stop?.(reply) ?? format.end(reply)), { continues: true }).ids;
+  }
+
+  /** Messages that follow the reply `before`, then the prompt for the next one. */
+  #writeTurns(messages: readonly Message[], before: Message | undefined, userPrefix = ''): string {
+    const lastOld = messages.findLastIndex((message) => this.#endsQuery(message));
+    const firstUser = messages.findIndex(({ role }) => role === 'user');
+    let text = '';
+    let caller = before;
+    let results: ToolResult[] = [];
+    for (const [index, message] of messages.entries()) {
+      if (message.role === 'assistant') {
+        text += this.#writeAssistant(message, messages[index - 1], index > lastOld ? 'recent' : 'old');
+        caller = message;
+      } else if (message.role === 'tool') {
+        results.push(this.#resultOf(message, caller, results.length));
+        if (messages[index + 1]?.role === 'tool') continue;
+        text += this.#format.results(results);
+        results = [];
+      } else if (message.role === 'user') {
+        text += this.#format.user((index === firstUser ? userPrefix : '') + this.#contentOf(message));
+      } else {
+        text += this.#format.system!(this.#contentOf(message));
+      }
+    }
+    const { header, prefill = '' } = this.#formatAfter(messages.at(-1));
+    return text + header + prefill;
+  }
+
+  #writeAssistant(message: Message, previous: Message | undefined, place: Place): string {
+    const format = this.#formatAfter(previous);
+    const reply = this.#replyOf(message);
+    const text = writeReply(
+      format,
+      reply,
+      reply.reasoning && !this.#settings.stripsReasoning ? 'live' : place,
+    );
+    return format.header + mark(Role.assistant, text) + format.end(reply) + (format.trailer ?? '');
+  }
+
+  /** Puts what the sampled turn still lacks before `next`. Undefined if the two do not fit together. */
+  #closeTurn({ history, sampledIds }: LastTurn, next: string): string | undefined {
+    const format = this.#formatAfter(history.at(-2));
+    const end = format.end(this.#replyOf(history.at(-1)!));
+    const rest = (format.trailer ?? '') + next;
+    const stop = this.#ownStops.get(sampledIds.at(-1) ?? -1);
+    if (stop === undefined) {
+      const text = this.#codec.decode(withoutStop(sampledIds, this.stopIds));
+      if (format.canClose?.(text) === false) return undefined;
+      if (!this.#readThought(format, text).isOpen) return end + rest;
+      return format.thought!(SLOT, 'live').split(SLOT)[1]! + format.answer(EMPTY_REPLY, 'live') + end + rest;
+    }
+    if (end === '') return rest.startsWith(stop) ? rest.slice(stop.length) : undefined;
+    return stop === end || !this.#settings.stripsReasoning ? rest : undefined;
+  }
+
+  /** Whether the template, once `added` follows, shows some reasoning otherwise than the stream has it. */
+  #losesReasoning({ history, sampledIds }: LastTurn, added: readonly Message[]): boolean {
+    const format = this.#formatAfter(history.at(-2));
+    if (!format.thought) return false;
+    const thoughtAt = (index: number, place: Place) =>
+      this.#formatAfter(history[index - 1]).thought!(this.#replyOf(history[index]!).reasoning, place).trim();
+    const place = [history.at(-1)!, ...added].some((message) => this.#endsQuery(message)) ? 'old' : 'recent';
+
+    const sampled = this.#codec.decode(withoutStop(sampledIds, this.stopIds));
+    const text = (format.prefill ?? '') + sampled;
+    const written = text.slice(0, text.length - this.#readThought(format, sampled).rest.length);
+    if (written.trim() !== thoughtAt(history.length - 1, place)) return true;
+    if (place === 'recent') return false;
+
+    // Each earlier turn is looked at once in an episode, when its query ends.
+    for (let index = history.length - 2; index >= 0 && !this.#endsQuery(history[index]!); index--) {
+      if (history[index]!.role !== 'assistant') continue;
+      if (thoughtAt(index, 'recent') !== thoughtAt(index, 'old')) return true;
+    }
+    return false;
+  }
+
+  #readThought(format: Format, sampled: string): Thought {
+    const read = format.readThought ?? (format.thought ? readThinkTags : noThought);
+    return read((format.prefill ?? '') + sampled);
+  }
+
+  #endsQuery({ role, tool_calls: calls }: Message): boolean {
+    return this.#format.queryEndsAt === 'final-reply'
+      ? role === 'assistant' && !calls?.length
+      : role === 'user';
+  }
+
+  #formatAfter(previous: Message | undefined): Format {
+    return previous?.role === 'tool' ? this.#formatAfterResults : this.#format;
+  }
+
+  #replyOf(message: Message): Reply {
+    return replyOf(message, this.#codec, this.#format.thought !== undefined);
+  }
+
+  #resultOf(message: Message, caller: Message | undefined, position: number): ToolResult {
+    const calls = caller?.tool_calls ?? [];
+    const call = calls.find(({ id }) => id === message.tool_call_id) ?? calls[position];
+    return {
+      callId: this.#codec.protect(message.tool_call_id ?? call?.id ?? ''),
+      name: this.#codec.protect(message.name ?? call?.function.name ?? ''),
+      content: this.#contentOf(message),
+    };
+  }
+
+  #contentOf({ role, content }: Message): string {
+    return mark(
+      Role[role],
+      this.#codec.protect(this.#format.trims?.includes(role) ? content.trim() : content),
+    );
+  }
+}
+
+function writeReply(format: Format, reply: Reply, place: Place): string {
+  return (format.thought?.(reply.reasoning, place) ?? '') + format.answer(reply, place);
+}

@@ -1,0 +1,90 @@
+/** What a family must say about itself. Every string here is markup; the mechanism does the rest. */
+import type { Message, ToolSpec } from '../../core/messages.ts';
+
+/** A call that could not be read has no name, and all its text as `json`. */
+export interface Call {
+  id?: string;
+  name: string;
+  json: string;
+}
+
+export interface Reply {
+  reasoning: string;
+  content: string;
+  calls: Call[];
+}
+
+export interface ToolResult {
+  callId: string;
+  name: string;
+  content: string;
+}
+
+/**
+ * Where a reply stands: `live` as the model writes it, `recent` in the history of the query that is being
+ * answered, `old` before that. Templates show its reasoning differently in each.
+ */
+export type Place = 'live' | 'recent' | 'old';
+
+export interface CallSyntax {
+  write(calls: readonly Call[]): string;
+  /** Takes the calls out of a reply's text. */
+  read(text: string, tools: readonly ToolSpec[]): Pick<Reply, 'content' | 'calls'>;
+}
+
+/** A turn's text, cut after its reasoning. */
+export interface Thought {
+  reasoning: string;
+  rest: string;
+  /** The text ended within the reasoning. */
+  isOpen: boolean;
+}
+
+/** A reply is `header`, `thought`, `answer`, `end` and `trailer`, in that order. */
+export interface Format {
+  /** The tokens that a tokenizer must have for this format. */
+  tokens: string[];
+  /** The tokens with which the model ends its turn. */
+  stops: string[];
+  /** What a conversation starts with, where the model has no template to say so. */
+  start?: string;
+  /** Absent if system messages are all gathered at the start, bare. */
+  system?: (content: string) => string;
+  user(content: string): string;
+  results(results: readonly ToolResult[]): string;
+  /** The roles whose messages lose the white space at their ends. */
+  trims?: readonly Message['role'][];
+
+  header: string;
+  /** The start of a live `thought`, which the prompt supplies. */
+  prefill?: string;
+  /** Absent if the family does not reason. */
+  thought?: (reasoning: string, place: Place) => string;
+  answer(reply: Reply, place: Place): string;
+  /** The token that ends a reply in the history. Empty if the next message's header does that. */
+  end(reply: Reply): string;
+  /** The token that the model ends a reply with, where that is not `end`. */
+  stop?: (reply: Reply) => string;
+  trailer?: string;
+  /** What is different about a reply that follows tool results. */
+  afterResults?: Pick<Format, 'header' | 'prefill' | 'thought'>;
+
+  calls: CallSyntax;
+  /** By default, reasoning is what stands in `<think>` tags. */
+  readThought?: (text: string) => Thought;
+  /** Whether a turn that was cut off after this text can be closed. By default it can. */
+  canClose?: (text: string) => boolean;
+  /** What makes replies `old`: a user's message (the default), or a reply without calls. */
+  queryEndsAt?: 'user' | 'final-reply';
+  alwaysThinks?: boolean;
+}
+
+export interface FormatOptions {
+  thinking: boolean;
+  bosToken: string;
+  eosToken: string;
+  /** The source of the model's template, for families whose releases differ. */
+  template: string;
+}
+
+export type Family = (options: FormatOptions) => Format;

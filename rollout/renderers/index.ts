@@ -1,0 +1,120 @@
+/** Chooses and builds the renderer for a model. */
+import { type FamilyName, RENDERER_FAMILIES, type RendererConfig } from '../../core/config/renderer.ts';
+import { InputError, messageOf } from '../../core/errors.ts';
+import type { Message, ToolSpec } from '../../core/messages.ts';
+import type { Tokenizer } from '../../model/tokenizer.ts';
+import { findDifference } from './check.ts';
+import { FAMILIES } from './families/index.ts';
+import { FamilyRenderer } from './family-renderer.ts';
+import type { Format } from './format.ts';
+import { JinjaRenderer } from './jinja-renderer.ts';
+import { MarkupCodec } from './markup.ts';
+import { ChatTemplate, PROBE_CALL, PROBE_QUESTION, PROBE_TOOL } from './template.ts';
+import type { CheckedRenderer, Renderer, RendererSettings } from './types.ts';
+
+type Formats = Record<FamilyName, Format>;
+
+/** Has each kind of message, and reasoning both before and after the last question. */
+const PROBE_CONVERSATION: readonly Message[] = [
+  { role: 'system', content: 'Be brief.' },
+  PROBE_QUESTION,
+  { role: 'assistant', content: 'Where is what?', reasoning_content: 'Unclear.' },
+  { role: 'user', content: 'The pole.' },
+  {
+    role: 'assistant',
+    content: '',
+    reasoning_content: 'Look it up.',
+    tool_calls: [{ ...PROBE_CALL, id: 'functions.look_up:0' }],
+  },
+  { role: 'tool', content: 'Far.', name: PROBE_TOOL.name, tool_call_id: 'functions.look_up:0' },
+];
+
+/** The renderer that `config` asks for. A setting that does not suit the model is an `InputError`. */
+export function createRenderer(tokenizer: Tokenizer, config: RendererConfig): CheckedRenderer {
+  const source = tokenizer.chatTemplate;
+  const template = source === undefined ? undefined : new ChatTemplate(source, tokenizer, config);
+  const codec = new MarkupCodec(tokenizer);
+  const settings = { codec, template, stripsReasoning: true, describeTools: config.describe_tools };
+  const formats = formatsFor(tokenizer, config.thinking ?? template?.thinking ?? true);
+  const name = config.type === 'auto' ? detect(formats, settings) : config.type;
+
+  if (config.thinking === false && (template?.thinking || (name !== 'jinja' && formats[name].alwaysThinks))) {
+    throw new InputError(
+      'renderer.thinking: this model cannot have its thinking turned off. Remove the key.',
+    );
+  }
+  const stripping = build(name, formats, settings);
+
+  function check(messages: readonly Message[], tools: readonly ToolSpec[]): string | undefined {
+    if (!template || config.check === 'off') return undefined;
+    const ignoreWhitespace = config.check === 'ignore-whitespace';
+    const comparison = { renderer: stripping, template, tokenizer, ignoreWhitespace };
+    const difference = attempt(() =>
+      findDifference(comparison, messages, config.describe_tools ? tools : []),
+    );
+    return (
+      difference &&
+      `The ${name} renderer differs from the model's chat template: ${difference}. ` +
+        'Choose another renderer.type, or set renderer.check to ignore-whitespace or off.'
+    );
+  }
+
+  const renderer = build(name, formats, { ...settings, stripsReasoning: config.reasoning === 'strip' });
+  return Object.assign(renderer, { name, check });
+}
+
+function formatsFor(tokenizer: Tokenizer, thinking: boolean): Formats {
+  const options = {
+    thinking,
+    bosToken: tokenizer.decode(tokenizer.startIds),
+    eosToken: tokenizer.namedTokens.eos_token ?? tokenizer.decode(tokenizer.eosIds.slice(0, 1)),
+    template: tokenizer.chatTemplate ?? '',
+  };
+  return Object.fromEntries(RENDERER_FAMILIES.map((name) => [name, FAMILIES[name](options)])) as Formats;
+}
+
+/** A family is the model's if it writes what the template writes. Without a template, the tokens decide. */
+function detect(formats: Formats, settings: RendererSettings): FamilyName | 'jinja' {
+  const { template, codec } = settings;
+  const { tokenizer } = codec;
+  const possible = RENDERER_FAMILIES.filter((name) => missingTokens(formats[name], tokenizer).length === 0);
+  if (!template) return possible[0] ?? 'plain';
+  const reproducesTemplate = (name: FamilyName) => {
+    const renderer = new FamilyRenderer(formats[name], { ...settings, describeTools: true });
+    const comparison = { renderer, template, tokenizer, ignoreWhitespace: false };
+    return !attempt(() => findDifference(comparison, PROBE_CONVERSATION, [PROBE_TOOL]));
+  };
+  return possible.find(reproducesTemplate) ?? 'jinja';
+}
+
+function build(name: FamilyName | 'jinja', formats: Formats, settings: RendererSettings): Renderer {
+  if (name === 'jinja') {
+    if (!settings.template) {
+      throw new InputError('renderer.type is jinja, but the model has no chat template. Set it to auto.');
+    }
+    const syntaxes = Object.values(formats).map(({ calls }) => calls);
+    return new JinjaRenderer(settings.template, settings, syntaxes);
+  }
+  const missing = missingTokens(formats[name], settings.codec.tokenizer);
+  if (missing.length > 0) {
+    throw new InputError(
+      name === 'plain'
+        ? "Nothing ends this model's turn. Name a special token as eos_token in its tokenizer_config.json."
+        : `renderer.type is ${name}, but the model's tokenizer lacks ${missing.join(' ')}. Set it to auto.`,
+    );
+  }
+  return new FamilyRenderer(formats[name], settings);
+}
+
+function missingTokens(format: Format, tokenizer: Tokenizer): string[] {
+  return format.tokens.filter((token) => !tokenizer.controlTokens.has(token));
+}
+
+/** A conversation that one side refuses is a difference too. */
+function attempt(compare: () => string | undefined): string | undefined {
+  try {
+    return compare();
+  } catch (error) {
+    return messageOf(error).replace(/\.$/, '');
+  }
+}

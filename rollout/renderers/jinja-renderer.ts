@@ -1,0 +1,173 @@
+/** The fallback for a model of no known family: everything is written by its own template. */
+import { InputError } from '../../core/errors.ts';
+import { type Message, Role, type ToolSpec } from '../../core/messages.ts';
+import { toolPrompt } from './calls.ts';
+import { joinParts, jsonCalls, toolResponses } from './families/chatml.ts';
+import type { CallSyntax, Thought } from './format.ts';
+import { markTrimmable, type MarkupCodec, SLOT } from './markup.ts';
+import { noThought, readMessage, readThinkTags, replyOf, withoutStop } from './reply.ts';
+import { type ChatTemplate, PROBE_CALL, PROBE_QUESTION, PROBE_TOOL } from './template.ts';
+import type { LastTurn, Rendered, Renderer, RendererSettings } from './types.ts';
+
+const CLOSE_REASONING = '\n</think>\n\n';
+
+export class JinjaRenderer implements Renderer {
+  readonly stopIds: readonly number[];
+
+  readonly #template: ChatTemplate;
+  readonly #settings: RendererSettings;
+  readonly #codec: MarkupCodec;
+  readonly #reasons: boolean;
+  /** The `<think>` tags at the end of the template's prompt. */
+  readonly #prefill: string;
+  /** The control token that follows a reply. */
+  readonly #end: string;
+  /** Undefined if the template writes calls in a way that cannot be read back. */
+  readonly #calls: CallSyntax | undefined;
+
+  /** `syntaxes` are the known ways to write calls, of which the template may use one. */
+  constructor(template: ChatTemplate, settings: RendererSettings, syntaxes: readonly CallSyntax[]) {
+    const { tokenizer } = settings.codec;
+    this.#template = template;
+    this.#settings = settings;
+    this.#codec = settings.codec;
+    this.#reasons = template.source.includes('think>');
+    this.#prefill = /(<\/?think>\s*)*$/.exec(template.render([PROBE_QUESTION], []))![0];
+
+    const exchange: Message[] = [PROBE_QUESTION, { role: 'assistant', content: SLOT }, PROBE_QUESTION];
+    const [gap, firstId] = tokenizer.splitAtControls(template.render(exchange, []).split(SLOT)[1] ?? '');
+    const endId = typeof firstId === 'number' && String(gap).trim() === '' ? firstId : tokenizer.eosIds[0];
+    if (endId === undefined) {
+      throw new InputError("Nothing ends this model's turn. Set eos_token in its tokenizer_config.json.");
+    }
+    this.#end = tokenizer.decode([endId]);
+    this.stopIds = [...new Set([endId, ...tokenizer.eosIds])];
+    this.#calls = template.argumentsAs ? syntaxes.find((syntax) => this.#readsBack(syntax)) : jsonCalls;
+  }
+
+  render(messages: readonly Message[], tools: readonly ToolSpec[]): Rendered {
+    if (tools.length > 0 && !this.#calls) {
+      throw new InputError(
+        "This model's template writes tool calls in a form that no renderer reads. " +
+          'Set renderer.type to a family whose tokens it has, or use an environment without tools.',
+      );
+    }
+    const prepared = this.#prepare(messages);
+    const listed = this.#listed(tools);
+    if (listed.length > 0 && !this.#template.describesTools) {
+      const system = prepared[0]?.role === 'system' ? prepared.shift()!.content : '';
+      prepared.unshift({
+        role: 'system',
+        content: joinParts('\n\n', system, toolPrompt(listed, this.#calls!)),
+      });
+    }
+    return this.#codec.encode(this.#template.render(prepared, listed));
+  }
+
+  parse(sampledIds: Int32Array, tools: readonly ToolSpec[]): Message {
+    return readMessage(this.#readThought(sampledIds), this.#calls ?? jsonCalls, tools);
+  }
+
+  /** Renders the last turn and what follows it behind a stand-in question, and keeps what follows. */
+  bridge(last: LastTurn, added: readonly Message[], tools: readonly ToolSpec[]): Rendered | undefined {
+    const reply = last.history.at(-1);
+    if (reply?.role !== 'assistant' || added.some(({ role }) => role === 'system')) return undefined;
+    if (this.#settings.stripsReasoning && this.#reasons) return undefined;
+    const turn = [PROBE_QUESTION, { ...reply, content: reply.content && '.', reasoning_content: '' }];
+    const listed = this.#listed(tools);
+    const before = this.#template.render(this.#prepare(turn), listed, { prompt: false });
+    const after = this.#template.render(this.#prepare([...turn, ...added]), listed);
+    const next = this.#textFromEnd(before, after);
+    if (next === undefined) return undefined;
+
+    const lastId = last.sampledIds.at(-1) ?? -1;
+    const hasEnded = lastId === this.stopIds[0];
+    if (hasEnded && !next.startsWith(this.#end)) return undefined;
+    const closing = !hasEnded && this.#readThought(last.sampledIds).isOpen ? CLOSE_REASONING : '';
+    return this.#codec.encode(hasEnded ? next.slice(this.#end.length) : closing + next, { continues: true });
+  }
+
+  renderReply(reply: Message): Int32Array {
+    return this.#codec.encode(this.#writeReply(reply) + this.#end, { continues: true }).ids;
+  }
+
+  /** What the model would write after the prompt, short of its stop token. */
+  #writeReply(reply: Message): string {
+    const prompt = this.#template.render([PROBE_QUESTION], []);
+    const whole = this.#template.render([PROBE_QUESTION, ...this.#prepare([reply])], [], { prompt: false });
+    const header = prompt.slice(0, prompt.length - this.#prefill.length).trimEnd();
+    if (!whole.startsWith(header)) {
+      throw new InputError(
+        "The model's template starts a finished reply otherwise than its prompt does. Set renderer.type to a family.",
+      );
+    }
+    const end = whole.lastIndexOf(this.#end);
+    const turn = end < header.length ? whole : whole.slice(0, end);
+    if (turn.startsWith(prompt)) return turn.slice(prompt.length);
+    // The template leaves out, in a finished reply, the tags that its prompt has.
+    const { reasoning } = replyOf(reply, this.#codec, this.#reasons);
+    const thought = readThinkTags(this.#prefill).isOpen ? reasoning + CLOSE_REASONING : '';
+    return thought + readThinkTags(turn.slice(header.length)).rest.trimStart();
+  }
+
+  /** The part of `after` from where the reply that `before` ends with stops. */
+  #textFromEnd(before: string, after: string): string | undefined {
+    if (!before.trimEnd().endsWith(this.#end)) {
+      return after.startsWith(before) ? after.slice(before.length) : undefined;
+    }
+    // The reply itself may be written differently once something follows it, so count the turn ends.
+    const parts = after.split(this.#end).slice(before.split(this.#end).length - 1);
+    return parts.length > 0 ? ['', ...parts].join(this.#end) : undefined;
+  }
+
+  #readsBack(syntax: CallSyntax): boolean {
+    const text = this.#writeReply({ role: 'assistant', content: '', tool_calls: [PROBE_CALL] });
+    const message = readMessage(readThinkTags(this.#prefill + text), syntax, [PROBE_TOOL]);
+    return JSON.stringify(message.tool_calls?.[0]?.function) === JSON.stringify(PROBE_CALL.function);
+  }
+
+  #readThought(sampledIds: Int32Array): Thought {
+    const text = this.#prefill + this.#codec.decode(withoutStop(sampledIds, this.stopIds));
+    return this.#reasons ? readThinkTags(text) : noThought(text);
+  }
+
+  #listed(tools: readonly ToolSpec[]): readonly ToolSpec[] {
+    return this.#settings.describeTools ? this.#codec.protectAll(tools) : [];
+  }
+
+  /** Messages in markup. If the template knows no calls, they and their results become ordinary text. */
+  #prepare(messages: readonly Message[]): Message[] {
+    const marked = messages.map((message) => this.#inMarkup(message));
+    if (this.#template.argumentsAs) return marked;
+    return marked.flatMap(({ tool_calls: calls = [], ...message }, index): Message[] => {
+      if (message.role !== 'tool') {
+        const written = jsonCalls.write(
+          calls.map(({ function: call }) => ({ ...call, json: call.arguments })),
+        );
+        return [{ ...message, content: joinParts('\n', message.content, written) }];
+      }
+      if (marked[index + 1]?.role === 'tool') return [];
+      const first = marked.findLastIndex(({ role }, other) => other < index && role !== 'tool') + 1;
+      return [{ role: 'user', content: toolResponses(marked.slice(first, index + 1)) }];
+    });
+  }
+
+  #inMarkup(message: Message): Message {
+    const { reasoning, content, calls } = replyOf(
+      message,
+      this.#codec,
+      this.#reasons && message.role === 'assistant',
+    );
+    return {
+      ...this.#codec.protectAll({ name: message.name, tool_call_id: message.tool_call_id }),
+      role: message.role,
+      content: markTrimmable(Role[message.role], content),
+      reasoning_content: markTrimmable(Role.assistant, reasoning),
+      tool_calls: calls.map(({ id = '', name, json }) => ({
+        id,
+        type: 'function',
+        function: { name, arguments: json },
+      })),
+    };
+  }
+}

@@ -1,0 +1,40 @@
+/** JSON handled as text, so that large integers, `1.0` and the order of keys come through unchanged. */
+
+const LEXEME = /"[^"\\]*(?:\\.[^"\\]*)*"|[{}[\],:]|[^\s"{}[\],:]+/g;
+
+/** The value, or undefined if the text is not JSON. */
+export function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}
+
+export function isObject(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+/** JSON spaced and escaped as by Python's `json.dumps`, which models were trained on. Other text is kept. */
+export function respace(json: string): string {
+  return parseJson(json) === undefined ? json : (json.match(LEXEME) ?? []).map(respell).join('');
+}
+
+/** The keys of a JSON object, each with its value's text. Undefined if the text is not an object. */
+export function entriesOf(json: string): [key: string, json: string][] | undefined {
+  if (!isObject(parseJson(json))) return undefined;
+  const members: string[][] = [[]];
+  let depth = 0;
+  for (const lexeme of json.match(LEXEME)!.slice(1, -1)) {
+    if (lexeme === '{' || lexeme === '[') depth++;
+    if (lexeme === '}' || lexeme === ']') depth--;
+    if (lexeme === ',' && depth === 0) members.push([]);
+    else members.at(-1)!.push(respell(lexeme));
+  }
+  return members.flatMap(([key, , ...value]) => (key ? [[JSON.parse(key) as string, value.join('')]] : []));
+}
+
+function respell(lexeme: string): string {
+  if (lexeme === ',' || lexeme === ':') return `${lexeme} `;
+  return lexeme.startsWith('"') && /\\[u/]/.test(lexeme) ? JSON.stringify(JSON.parse(lexeme)) : lexeme;
+}

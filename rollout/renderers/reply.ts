@@ -1,0 +1,64 @@
+/** Assistant messages <-> replies in markup. */
+import type { Message, ToolSpec } from '../../core/messages.ts';
+import type { CallSyntax, Reply, Thought } from './format.ts';
+import { respace } from './json.ts';
+import { type MarkupCodec, reveal } from './markup.ts';
+
+/** Reads reasoning in `<think>` tags. The opening tag may have been part of the prompt. */
+export function readThinkTags(text: string): Thought {
+  const start = /^\s*<think>/.exec(text)?.[0].length;
+  const end = text.indexOf('</think>');
+  if (end < 0 && start === undefined) return { reasoning: '', rest: text, isOpen: false };
+  if (end < 0) return { reasoning: trimNewlines(text.slice(start)), rest: '', isOpen: true };
+  const rest = text.slice(end + '</think>'.length).replace(/^\n+/, '');
+  return { reasoning: trimNewlines(text.slice(start, end)), rest, isOpen: false };
+}
+
+/** The thought of a model that does not reason. */
+export function noThought(text: string): Thought {
+  return { reasoning: '', rest: text, isOpen: false };
+}
+
+export function trimNewlines(text: string): string {
+  let end = text.length;
+  while (text[end - 1] === '\n') end--;
+  return text.slice(0, end).replace(/^\n+/, '');
+}
+
+/** For a model that `reasons`, content that starts with `<think>` is cut in two, as templates do. */
+export function replyOf(message: Message, codec: MarkupCodec, reasons: boolean): Reply {
+  const isInline = reasons && !message.reasoning_content && /^\s*<think>[^]*<\/think>/.test(message.content);
+  const { reasoning, rest } = isInline
+    ? readThinkTags(message.content)
+    : { reasoning: message.reasoning_content ?? '', rest: message.content };
+  const calls = (message.tool_calls ?? []).map(({ id, function: { name, arguments: json } }) => ({
+    id: codec.protect(id),
+    name: codec.protect(name),
+    json: codec.protect(name ? respace(json) : json),
+  }));
+  return { reasoning: codec.protect(reasoning), content: codec.protect(rest), calls };
+}
+
+/** The message for a turn that has been cut after its reasoning. */
+export function readMessage(
+  { reasoning, rest }: Thought,
+  syntax: CallSyntax,
+  tools: readonly ToolSpec[],
+): Message {
+  const { content, calls } = syntax.read(rest, tools);
+  const message: Message = { role: 'assistant', content: reveal(content) };
+  if (reasoning) message.reasoning_content = reveal(reasoning);
+  if (calls.length > 0) {
+    message.tool_calls = calls.map(({ id, name, json }, index) => ({
+      id: reveal(id ?? `call_${index}`),
+      type: 'function',
+      function: { name: reveal(name), arguments: reveal(json) },
+    }));
+  }
+  return message;
+}
+
+/** A sampled turn without the stop id that ends it, if one does. */
+export function withoutStop(sampledIds: Int32Array, stopIds: readonly number[]): Int32Array {
+  return stopIds.includes(sampledIds.at(-1) ?? -1) ? sampledIds.subarray(0, -1) : sampledIds;
+}
