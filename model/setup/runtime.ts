@@ -1,0 +1,79 @@
+// Sets TensorFlow up: current libraries from its Python wheel, and tfjs-node-gpu's binding compiled against them.
+// The cache is laid out like Python's site-packages, because that is where TensorFlow looks for ptxas and libdevice.
+import { join } from 'node:path';
+import { compileBinding, findCompiler } from './binding.ts';
+import { cacheFolder, ensureCached, isCached, type SetupContext } from './cache.ts';
+import { installedPackage, linkInPlace, restorePackage } from './package.ts';
+import * as pins from './pins.ts';
+import { type Build, checkPlatform, chooseBuild, currentPlatform } from './platform.ts';
+import { ensureUnpacked, type UnpackedWheels } from './wheels.ts';
+
+export interface RuntimeFiles {
+  build: Build;
+  /** Shared libraries to load in this order, and to keep loaded. The last is libtensorflow_cc. */
+  libraryPaths: string[];
+  /** The compiled tfjs_binding.node. */
+  bindingPath: string;
+  /** The folder of @tensorflow/tfjs-node-gpu. */
+  packageDir: string;
+}
+
+export interface RuntimeOptions extends Partial<SetupContext> {
+  /** By default `RATCHET_TENSORFLOW`, else CUDA where there is an NVIDIA GPU. */
+  build?: Build;
+  /** False leaves the CUDA build without NVIDIA's libraries: it then loads, but computes on the CPU. */
+  nvidiaLibraries?: boolean;
+}
+
+/** Finds TensorFlow in the user's cache, first downloading and compiling whatever is not there. */
+export async function ensureRuntime(options: RuntimeOptions = {}): Promise<RuntimeFiles> {
+  const { env = process.env, report = console.error, nvidiaLibraries = true } = options;
+  const context = { env, report };
+  const build = options.build ?? chooseBuild(env);
+  const root = join(cacheFolder(env), `tensorflow-${pins.TENSORFLOW_VERSION}-${build}`);
+  const tensorflow = tensorflowEntry(root, build);
+  const libraries = build === 'cuda' && nvidiaLibraries ? [nvidiaEntry(root), tensorflow] : [tensorflow];
+  const binding = {
+    folder: join(root, `binding-${pins.BINDING_PACKAGE.version}`),
+    files: [pins.BINDING_FILE],
+  };
+
+  if (!isCached(binding)) {
+    // Faults of the machine are reported before the long downloads.
+    checkPlatform(currentPlatform());
+    await findCompiler(env);
+    report(`Setting up TensorFlow ${pins.TENSORFLOW_VERSION} (${build}) in ${root}. This is done once.`);
+  }
+  const installed = installedPackage();
+  const packageDir = installed ?? (await restorePackage(context));
+  for (const entry of libraries) await ensureUnpacked(entry, context);
+  await ensureCached(binding, context, (output) =>
+    compileBinding({ packageDir, tensorflowDir: tensorflow.folder, output }, context),
+  );
+
+  const bindingPath = join(binding.folder, pins.BINDING_FILE);
+  const isUsersDefault = !options.build && !options.env;
+  if (installed && isUsersDefault) await linkInPlace(installed, bindingPath);
+  const libraryPaths = libraries.flatMap(({ folder, files }) => files.map((file) => join(folder, file)));
+  return { build, libraryPaths, bindingPath, packageDir };
+}
+
+function tensorflowEntry(root: string, build: Build): UnpackedWheels {
+  return {
+    folder: join(root, 'tensorflow'),
+    files: pins.TENSORFLOW_LIBRARIES,
+    wheels: [pins.TENSORFLOW_WHEELS[build]],
+    root: 'tensorflow/',
+    keep: /^tensorflow\/(libtensorflow_\w+\.so\.2$|include\/(tensorflow\/c\/|xla\/tsl\/c\/|.*ctstring))/,
+  };
+}
+
+function nvidiaEntry(root: string): UnpackedWheels {
+  return {
+    folder: join(root, 'nvidia'),
+    files: pins.NVIDIA_LIBRARIES,
+    wheels: pins.NVIDIA_WHEELS,
+    root: 'nvidia/',
+    keep: /\/(lib\/[^/]+\.so[.\d]*|bin\/[^/]+|libdevice\/[^/]+)$/,
+  };
+}
