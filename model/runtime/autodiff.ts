@@ -1,0 +1,66 @@
+/** Reverse-mode differentiation in two steps, on tfjs's own tape and gradients. */
+import * as tf from '@tensorflow/tfjs';
+
+type TapeNode = ReturnType<typeof tf.engine>['state']['activeTape'][number];
+
+export interface Differentiated {
+  output: tf.Tensor;
+  /** The gradient of each input, given the output's. Undefined for an input that the output ignores. */
+  backward(outputGradient: tf.Tensor): (tf.Tensor | undefined)[];
+}
+
+/**
+ * Runs `forward`, and keeps what its backward pass needs until the enclosing `tidy` ends. Unlike `tf.grads` it
+ * takes the output's gradient later, and works inside a custom gradient.
+ */
+export function differentiate(inputs: readonly tf.Tensor[], forward: () => tf.Tensor): Differentiated {
+  const tape: TapeNode[] = [];
+  const output = withTape(tape, forward);
+  for (const saved of tape.flatMap((node) => node.saved ?? [])) {
+    saved.kept = false;
+    tf.engine().state.activeScope.track.push(saved);
+  }
+  return {
+    output,
+    backward: (gradient) => withTape(undefined, () => propagate(tape, inputs, output, gradient)),
+  };
+}
+
+/** The same values, through which no gradient flows. */
+export function stopGradient(x: tf.Tensor): tf.Tensor {
+  return withTape(undefined, () => x.clone());
+}
+
+function withTape<Result>(tape: TapeNode[] | undefined, run: () => Result): Result {
+  const { state } = tf.engine();
+  const { activeTape, gradientDepth, kernelDepth } = state;
+  Object.assign(state, { activeTape: tape, gradientDepth: tape ? 1 : 0, kernelDepth: 0 });
+  try {
+    return run();
+  } finally {
+    Object.assign(state, { activeTape, gradientDepth, kernelDepth });
+  }
+}
+
+function propagate(tape: TapeNode[], inputs: readonly tf.Tensor[], output: tf.Tensor, gradient: tf.Tensor) {
+  const varying = new Set(inputs.map((input) => input.id));
+  for (const node of tape) {
+    if (!Object.values(node.inputs).some((input) => varying.has(input.id))) continue;
+    for (const result of node.outputs) if (result.dtype === 'float32') varying.add(result.id);
+  }
+
+  const gradients = new Map([[output.id, gradient]]);
+  for (const node of tape.toReversed()) {
+    if (!node.outputs.some(({ id }) => varying.has(id) && gradients.has(id))) continue;
+    if (!node.gradient) throw new Error(`tfjs has no gradient for ${node.kernelName}.`);
+    const parts = node.gradient(
+      node.outputs.map((result) => gradients.get(result.id) ?? tf.zerosLike(result)),
+    );
+    for (const [name, { id }] of Object.entries(node.inputs)) {
+      if (!varying.has(id)) continue;
+      const part = parts[name]!();
+      gradients.set(id, gradients.get(id)?.add(part) ?? part);
+    }
+  }
+  return inputs.map((input) => gradients.get(input.id));
+}

@@ -1,0 +1,127 @@
+import type * as tf from '@tensorflow/tfjs';
+import { Builder } from './builder.ts';
+import { Graph } from './graph.ts';
+import { DType } from './proto.ts';
+import { Recorder } from './recorder.ts';
+import { record, tensorOf, valueOf } from './recording.ts';
+import { Session } from './session.ts';
+import { ShapeOracle } from './shapes.ts';
+import { loadTensorFlow, type TensorFlow } from './tensorflow.ts';
+import { Variable, type FloatType } from './variable.ts';
+
+/** An input's type, then a name for each of its axes. Axes of one name have one size, which is open. */
+type InputSpec = readonly ['float32' | 'int32', ...string[]];
+type InputSpecs = Record<string, InputSpec>;
+
+type Values = Float32Array | Int32Array;
+/** A scalar, a vector, or more axes in row-major order. */
+type Input = number | Values | { values: Values; shape: number[] };
+
+export type Tensors<Names> = { [Name in keyof Names]: tf.Tensor };
+
+/** A compiled function. It runs off the event loop, for inputs of any size. */
+export type Program<Specs, Outputs> = (
+  inputs: Record<keyof Specs, Input>,
+) => Promise<Record<keyof Outputs, Values>>;
+
+/** One graph and its session, on the GPU if there is one. Programs on one device share its variables. */
+export class Device {
+  readonly kind: 'cpu' | 'gpu';
+  readonly session: Session;
+  readonly graph: Graph;
+  /** The time spent recording programs. */
+  recordingS = 0;
+  private readonly oracle: ShapeOracle;
+  private readonly fixedSizes = new Set<number>();
+  private variableCount = 0;
+
+  private constructor(
+    { api, hasGpu }: TensorFlow,
+    readonly computeType: FloatType,
+  ) {
+    this.kind = hasGpu ? 'gpu' : 'cpu';
+    this.graph = new Graph(api);
+    this.oracle = new ShapeOracle(api);
+    this.session = new Session(api, this.graph);
+  }
+
+  static async open(computeType: FloatType | 'auto'): Promise<Device> {
+    const tensorFlow = await loadTensorFlow();
+    const automatic = tensorFlow.hasGpu ? 'bfloat16' : 'float32';
+    return new Device(tensorFlow, computeType === 'auto' ? automatic : computeType);
+  }
+
+  /** A variable that a program must assign before another reads it. */
+  variable(shape: number[], type: FloatType = 'float32'): Variable {
+    for (const size of shape) this.fixedSizes.add(size);
+    const op = this.graph.add('VarHandleOp', [], {
+      shared_name: { s: `variable${this.variableCount++}` },
+      dtype: { type: DType[type] },
+      shape: { shape: { unknownRank: true } },
+    });
+    return new Variable({ op, index: 0 }, shape, DType[type]);
+  }
+
+  /** Records `build`, which is ordinary tfjs code, without computing anything. */
+  async compile<const Specs extends InputSpecs, Outputs extends Record<string, tf.Tensor>>(
+    specs: Specs,
+    build: (inputs: Tensors<Specs>) => Outputs | void,
+  ): Promise<Program<Specs, Outputs>> {
+    const { feeds, fetches, effects } = await this.session.editGraph(() => this.record(specs, build));
+    const outputs = fetches.map(({ edge }) => edge);
+    return async (inputs) => {
+      const fed = feeds.map(({ name, output, dtype }) => ({
+        output,
+        dtype,
+        ...arrange(inputs[name], dtype),
+      }));
+      const results = await this.session.run(fed, outputs, [effects]);
+      const entries = fetches.map(({ name }, i) => [name, results[i]!]);
+      return Object.fromEntries(entries) as Record<keyof Outputs, Values>;
+    };
+  }
+
+  /** Compiles and runs a program that has no inputs. */
+  async runOnce(build: () => void): Promise<void> {
+    const program = await this.compile({}, build);
+    await program({});
+  }
+
+  async close(): Promise<void> {
+    await this.session.close();
+    this.oracle.dispose();
+    this.graph.dispose();
+  }
+
+  private record<Specs extends InputSpecs>(
+    specs: Specs,
+    build: (inputs: Tensors<Specs>) => Record<string, tf.Tensor> | void,
+  ) {
+    const startMs = performance.now();
+    const builder = new Builder(this.graph);
+    const recorder = new Recorder(builder, this.oracle, DType[this.computeType], [...this.fixedSizes]);
+    const axisSizes = new Map<string, number>();
+    const feeds = Object.entries(specs).map(([name, [type, ...axes]]) => {
+      const dtype = DType[type];
+      const output = this.graph.placeholder(dtype, Array<number>(axes.length).fill(-1));
+      const knownSizes = axes.map((axis) => axisSizes.get(axis) ?? -1);
+      const value = recorder.valueOf(output, dtype, knownSizes);
+      axes.forEach((axis, i) => axisSizes.set(axis, value.shape[i]!));
+      return { name: name as keyof Specs, output, dtype, value };
+    });
+    const fetches = record(recorder, () => {
+      const inputs = Object.fromEntries(feeds.map(({ name, value }) => [name, tensorOf(value)]));
+      return Object.entries(build(inputs as Tensors<Specs>) ?? {}).map(([name, tensor]) => ({
+        name,
+        edge: recorder.edgeOf(recorder.asType(valueOf(tensor), DType.float32)),
+      }));
+    });
+    this.recordingS += (performance.now() - startMs) / 1000;
+    return { feeds, fetches, effects: builder.joinEffects() };
+  }
+}
+
+function arrange(input: Input, dtype: number): { values: Values; shape: number[] } {
+  if (typeof input !== 'number') return 'shape' in input ? input : { values: input, shape: [input.length] };
+  return { values: (dtype === DType.int32 ? Int32Array : Float32Array).of(input), shape: [] };
+}

@@ -1,0 +1,75 @@
+import { outputArray, type CApi, type Output, type Pointer } from './c-api.ts';
+import { decode, encode, shapeProto, type Attrs } from './proto.ts';
+
+export type HostArray = Float32Array | Int32Array | Uint8Array;
+
+/** A `TF_Graph`. Adding an op checks its types and infers its shapes, and runs nothing. */
+export class Graph {
+  readonly pointer: Pointer;
+  private opCount = 0;
+  private readonly listInputs = new Map<string, boolean[]>();
+
+  constructor(private readonly api: CApi) {
+    this.pointer = api.newGraph();
+  }
+
+  /** Adds an op that runs once `inputs` are ready and the ops `after` have run. */
+  add(type: string, inputs: readonly Output[], attrs: Attrs = {}, after: readonly Pointer[] = []): Pointer {
+    const isList = this.whichInputsAreLists(type);
+    const description = this.api.newOp(this.pointer, type, `${type}/${this.opCount++}`);
+    const remaining = [...inputs];
+    for (const list of isList) {
+      const taken = remaining.splice(0, list ? inputs.length - isList.length + 1 : 1);
+      if (list) this.api.addInputList(description, outputArray(taken), taken.length);
+      else this.api.addInput(description, taken[0]!);
+    }
+    for (const op of after) this.api.addControlInput(description, op);
+    for (const [name, attr] of Object.entries(attrs)) {
+      const bytes = encode('Attr', attr);
+      this.api.setAttr(description, name, bytes, bytes.length);
+    }
+    return this.api.finishOp(description);
+  }
+
+  constant(dtype: number, shape: readonly number[], values: HostArray): Output {
+    const content = new Uint8Array(values.buffer, values.byteOffset, values.byteLength);
+    const value = { tensor: { dtype, shape: shapeProto(shape), content } };
+    return { op: this.add('Const', [], { dtype: { type: dtype }, value }), index: 0 };
+  }
+
+  placeholder(dtype: number, shape: readonly number[]): Output {
+    const attrs = { dtype: { type: dtype }, shape: { shape: shapeProto(shape) } };
+    return { op: this.add('Placeholder', [], attrs), index: 0 };
+  }
+
+  /** Replaces input `index` of `op`. It is how a loop's cycle is closed. */
+  rewire(op: Pointer, index: number, source: Output): void {
+    this.api.updateEdge(this.pointer, source, { op, index });
+  }
+
+  /** The type and inferred shape of each output; -1 is a size known only at run time. */
+  describe(op: Pointer): { dtype: number; shape: number[] }[] {
+    return Array.from({ length: this.api.outputCount(op) }, (_, index) => {
+      const output = { op, index };
+      const sizes = new BigInt64Array(this.api.outputRank(this.pointer, output));
+      if (sizes.length > 0) this.api.outputShape(this.pointer, output, sizes, sizes.length);
+      return { dtype: this.api.outputType(output), shape: Array.from(sizes, Number) };
+    });
+  }
+
+  dispose(): void {
+    this.api.deleteGraph(this.pointer);
+  }
+
+  private whichInputsAreLists(type: string): boolean[] {
+    let isList = this.listInputs.get(type);
+    if (!isList) {
+      const buffer = this.api.newBuffer();
+      this.api.opDefinition(this.pointer, type, buffer);
+      const { inputs } = decode('OpDef', this.api.takeBuffer(buffer));
+      isList = inputs.map((input) => Boolean(input.numberAttr ?? input.typeListAttr));
+      this.listInputs.set(type, isList);
+    }
+    return isList;
+  }
+}

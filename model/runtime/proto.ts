@@ -1,0 +1,97 @@
+/** The few fields of TensorFlow's protocol buffers that the runtime reads and writes. */
+import protobuf from 'protobufjs';
+
+export const DType = { float32: 1, int32: 3, bool: 10, bfloat16: 14, resource: 20 } as const;
+
+interface ShapeProto {
+  dim?: { size: number }[];
+  unknownRank?: boolean;
+}
+
+/** An op's attribute: one of string, integer, float, boolean, type, shape or tensor. */
+export type Attr =
+  | { s: string }
+  | { i: number }
+  | { f: number }
+  | { b: boolean }
+  | { type: number }
+  | { shape: ShapeProto }
+  | { tensor: { dtype: number; shape: ShapeProto; content: Uint8Array } };
+export type Attrs = Record<string, Attr>;
+
+interface Messages {
+  Attr: Attr;
+  OpDef: { inputs: { numberAttr?: string; typeListAttr?: string }[] };
+  Config: {
+    interOpThreads: number;
+    allowSoftPlacement: boolean;
+    graph: { optimizer: { level: number }; rewriter: { disableMetaOptimizer: boolean } };
+  };
+  RunOptions: { traceLevel: number };
+  RunMetadata: { steps: { devices: { nodes: { name: string; micros?: number }[] }[] } };
+  KernelList: {
+    kernels: {
+      deviceType: string;
+      constraints: { name: string; allowed: { list: { types: number[] } } }[];
+    }[];
+  };
+}
+
+const { root } = protobuf.parse(`
+  syntax = "proto2";
+  message Shape {
+    message Dim { optional int64 size = 1; }
+    repeated Dim dim = 2;
+    optional bool unknown_rank = 3;
+  }
+  message Tensor { optional int32 dtype = 1; optional Shape shape = 2; optional bytes content = 4; }
+  message Attr {
+    message List { repeated int32 types = 6 [packed = true]; }
+    optional List list = 1;
+    optional string s = 2;
+    optional int64 i = 3;
+    optional float f = 4;
+    optional bool b = 5;
+    optional int32 type = 6;
+    optional Shape shape = 7;
+    optional Tensor tensor = 8;
+  }
+  message OpDef {
+    message Arg { optional string number_attr = 5; optional string type_list_attr = 6; }
+    repeated Arg inputs = 2;
+  }
+  message Config {
+    message Optimizer { optional int32 level = 3; }
+    message Rewriter { optional bool disable_meta_optimizer = 19; }
+    message Graph { optional Optimizer optimizer = 3; optional Rewriter rewriter = 10; }
+    optional int32 inter_op_threads = 5;
+    optional bool allow_soft_placement = 7;
+    optional Graph graph = 10;
+  }
+  message RunOptions { optional int32 trace_level = 1; }
+  message RunMetadata {
+    message Node { optional string name = 1; optional int64 micros = 5; }
+    message Device { repeated Node nodes = 2; }
+    message Steps { repeated Device devices = 1; }
+    optional Steps steps = 1;
+  }
+  message KernelList {
+    message Constraint { optional string name = 1; optional Attr allowed = 2; }
+    message Kernel { optional string device_type = 2; repeated Constraint constraints = 3; }
+    repeated Kernel kernels = 1;
+  }
+`);
+
+export function encode<Name extends keyof Messages>(name: Name, message: Messages[Name]): Uint8Array {
+  return root.lookupType(name).encode(message).finish();
+}
+
+export function decode<Name extends keyof Messages>(name: Name, bytes: Uint8Array): Messages[Name] {
+  const type = root.lookupType(name);
+  return type.toObject(type.decode(bytes), { longs: Number, arrays: true }) as Messages[Name];
+}
+
+/** A shape in which -1 is an unknown size. */
+export function shapeProto(shape: readonly number[]): ShapeProto {
+  return { dim: shape.map((size) => ({ size })) };
+}

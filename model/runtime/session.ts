@@ -1,0 +1,116 @@
+import { outputArray, type CApi, type Output, type Pointer } from './c-api.ts';
+import type { Graph, HostArray } from './graph.ts';
+import { decode, DType, encode } from './proto.ts';
+
+export interface Feed {
+  output: Output;
+  dtype: number;
+  shape: readonly number[];
+  values: HostArray;
+}
+
+const CONFIG = {
+  // Each run executes on its caller's thread, and its ops share one pool: an update and a decoding step
+  // interleave, and no op waits for a hand-over between threads.
+  interOpThreads: -1,
+  allowSoftPlacement: true,
+  // The optimisers would merge recomputed ops with their originals, and cost seconds for each program.
+  graph: { optimizer: { level: -1 }, rewriter: { disableMetaOptimizer: true } },
+};
+
+/** A `TF_Session`: it owns the variables of one graph, and runs parts of that graph off the event loop. */
+export class Session {
+  /** How many numbers have been copied from the device to the host. */
+  valuesRead = 0;
+  /** While set, runs are traced, and their seconds are added here by op type. */
+  profile?: Map<string, number>;
+  private readonly pointer: Pointer;
+  private readonly running = new Set<Promise<unknown>>();
+  private editing?: Promise<unknown>;
+  private closed = false;
+
+  constructor(
+    private readonly api: CApi,
+    graph: Graph,
+  ) {
+    const options = api.newSessionOptions();
+    const config = encode('Config', CONFIG);
+    api.setConfig(options, config, config.length);
+    this.pointer = api.newSession(graph.pointer, options);
+    api.deleteSessionOptions(options);
+  }
+
+  async run(feeds: readonly Feed[], fetches: readonly Output[], targets: readonly Pointer[]) {
+    while (this.editing) await this.editing;
+    if (this.closed) throw new Error('The model has been closed.');
+    const run = this.execute(feeds, fetches, targets);
+    this.running.add(run);
+    return run.finally(() => this.running.delete(run));
+  }
+
+  /** Calls `change` between runs. A run takes in whatever the graph has gained, and must not see half a loop. */
+  async editGraph<Result>(change: () => Result): Promise<Result> {
+    while (this.editing) await this.editing;
+    await (this.editing = Promise.allSettled(this.running));
+    this.editing = undefined;
+    return change();
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    await Promise.allSettled(this.running);
+    this.api.closeSession(this.pointer);
+    this.api.deleteSession(this.pointer);
+  }
+
+  private async execute(feeds: readonly Feed[], fetches: readonly Output[], targets: readonly Pointer[]) {
+    const trace = this.profile && this.startTrace(this.profile);
+    const inputs = BigUint64Array.from(feeds, (feed) => this.toTensor(feed));
+    const outputs = new BigUint64Array(fetches.length);
+    const arrays = [outputArray(feeds.map((feed) => feed.output)), outputArray(fetches)] as const;
+    const ops = BigUint64Array.from(targets);
+    try {
+      // prettier-ignore
+      await this.api.runSession(
+        this.pointer, trace?.options ?? null,
+        arrays[0], inputs, inputs.length,
+        arrays[1], outputs, outputs.length,
+        ops, ops.length, trace?.metadata ?? null,
+      );
+      trace?.finish();
+      return Array.from(outputs, (tensor) => this.fromTensor(tensor));
+    } finally {
+      for (const tensor of [...inputs, ...outputs]) if (tensor) this.api.deleteTensor(tensor);
+    }
+  }
+
+  private toTensor({ dtype, shape, values }: Feed): Pointer {
+    const sizes = BigInt64Array.from(shape, BigInt);
+    const tensor = this.api.allocateTensor(dtype, sizes, shape.length, values.byteLength);
+    if (values.length > 0) this.api.copyBytes(this.api.tensorData(tensor), values, values.byteLength);
+    return tensor;
+  }
+
+  private fromTensor(tensor: Pointer): Float32Array | Int32Array {
+    const bytes = Number(this.api.tensorBytes(tensor));
+    const values = new (this.api.tensorType(tensor) === DType.int32 ? Int32Array : Float32Array)(bytes / 4);
+    if (bytes > 0) this.api.copyBytes(values, this.api.tensorData(tensor), bytes);
+    this.valuesRead += values.length;
+    return values;
+  }
+
+  private startTrace(profile: Map<string, number>) {
+    const bytes = encode('RunOptions', { traceLevel: 1 });
+    const options = this.api.bufferOf(bytes, bytes.length);
+    const metadata = this.api.newBuffer();
+    const finish = () => {
+      this.api.takeBuffer(options);
+      const { devices } = decode('RunMetadata', this.api.takeBuffer(metadata)).steps;
+      for (const { name, micros = 0 } of devices.flatMap((device) => device.nodes)) {
+        const type = name.split('/')[0]!;
+        profile.set(type, (profile.get(type) ?? 0) + micros / 1e6);
+      }
+    };
+    return { options, metadata, finish };
+  }
+}

@@ -1,0 +1,106 @@
+/** Loads TensorFlow once a process: its C API, and tfjs-node as the backend of tfjs. */
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import * as tf from '@tensorflow/tfjs';
+import { restoreLegacyUtil } from '../setup/node-compatibility.ts';
+import { ensureRuntime } from '../setup/runtime.ts';
+import { loadCApi, type CApi } from './c-api.ts';
+import type { HostArray } from './graph.ts';
+
+export interface OpAttr {
+  name: string;
+  type: number;
+  value: unknown;
+}
+
+export interface TensorHandle {
+  id: number;
+  shape: number[];
+  dtype: number;
+}
+
+/** The native addon that every tfjs-node kernel ends in. */
+export interface Binding {
+  createTensor(shape: number[], dtype: number, values: HostArray): number;
+  deleteTensor(id: number): void;
+  tensorDataSync(id: number): HostArray;
+  executeOp(type: string, attrs: OpAttr[], inputIds: number[], outputCount: number): TensorHandle[];
+  isUsingGpuDevice(): boolean;
+  TF_ATTR_STRING: number;
+  TF_ATTR_INT: number;
+  TF_ATTR_FLOAT: number;
+  TF_ATTR_BOOL: number;
+  TF_ATTR_TYPE: number;
+}
+
+export interface NodeBackend extends tf.KernelBackend {
+  binding: Binding;
+  getInputTensorIds(tensors: tf.TensorInfo[]): number[];
+  createOutputTensor(handle: TensorHandle): tf.Tensor;
+  executeSingleOutput(type: string, attrs: OpAttr[], inputs: tf.TensorInfo[]): tf.Tensor;
+}
+
+export interface TensorFlow {
+  api: CApi;
+  hasGpu: boolean;
+}
+
+const BACKEND = 'tensorflow';
+
+/** Read by the libraries as they load. The user's own settings win. */
+const ENVIRONMENT = {
+  TF_CPP_MIN_LOG_LEVEL: '2',
+  TF_ENABLE_ONEDNN_OPTS: '1',
+  TF_FORCE_GPU_ALLOW_GROWTH: 'true',
+};
+
+let loaded: Promise<TensorFlow> | undefined;
+
+export function loadTensorFlow(): Promise<TensorFlow> {
+  return (loaded ??= load());
+}
+
+export function nodeBackend(): NodeBackend {
+  return tf.findBackend(BACKEND) as NodeBackend;
+}
+
+async function load(): Promise<TensorFlow> {
+  const { libraryPaths, bindingPath, packageDir } = await ensureRuntime();
+  for (const [name, value] of Object.entries(ENVIRONMENT)) process.env[name] ??= value;
+  const api = loadCApi(libraryPaths);
+
+  restoreLegacyUtil();
+  const require = createRequire(import.meta.url);
+  const binding = require(bindingPath) as Binding;
+  require(join(packageDir, 'dist/register_all_kernels.js'));
+  const { NodeJSKernelBackend } = require(join(packageDir, 'dist/nodejs_kernel_backend.js')) as {
+    NodeJSKernelBackend: new (binding: Binding, packageName: string) => NodeBackend;
+  };
+  if (!tf.findBackendFactory(BACKEND)) {
+    tf.registerBackend(BACKEND, () => new NodeJSKernelBackend(binding, '@tensorflow/tfjs-node-gpu'), 3);
+  }
+  await tf.setBackend(BACKEND);
+  replaceGatherKernel();
+  return { api, hasGpu: binding.isUsingGpuDevice() };
+}
+
+/** The stock kernel reads its indices back to check them, and a recorded tensor has no values to read. */
+function replaceGatherKernel(): void {
+  tf.unregisterKernel(tf.GatherV2, BACKEND);
+  tf.registerKernel({
+    kernelName: tf.GatherV2,
+    backendName: BACKEND,
+    kernelFunc: ({ inputs, attrs }) => {
+      const backend = nodeBackend();
+      const { axis, batchDims } = attrs as unknown as tf.GatherV2Attrs;
+      const opAttrs = [{ name: 'batch_dims', type: backend.binding.TF_ATTR_INT, value: batchDims }];
+      return tf.tidy(() =>
+        backend.executeSingleOutput(tf.GatherV2, opAttrs, [
+          inputs.x!,
+          inputs.indices!,
+          tf.scalar(axis, 'int32'),
+        ]),
+      );
+    },
+  });
+}

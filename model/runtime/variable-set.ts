@@ -1,0 +1,79 @@
+import * as tf from '@tensorflow/tfjs';
+import type { Device } from './device.ts';
+import { DType } from './proto.ts';
+import { activeRecorder, tensorOf, valueOf } from './recording.ts';
+import type { Variable } from './variable.ts';
+
+export type Shapes = ReadonlyMap<string, number[]>;
+
+/**
+ * Named float32 variables that the host can read and write one at a time. All share one program each way, which
+ * branches on an index, because a session is slow to prepare each new program.
+ */
+export class VariableSet {
+  readonly variables: ReadonlyMap<string, Variable>;
+  private reader?: ReturnType<typeof this.compileReader>;
+  private writer?: ReturnType<typeof this.compileWriter>;
+
+  constructor(
+    private readonly device: Device,
+    readonly shapes: Shapes,
+  ) {
+    this.variables = new Map([...shapes].map(([name, shape]) => [name, device.variable(shape)]));
+  }
+
+  get(name: string): Variable {
+    return this.variables.get(name)!;
+  }
+
+  /** In a program: the current value of each variable. */
+  readAll(): Map<string, tf.Tensor> {
+    return new Map([...this.variables].map(([name, variable]) => [name, variable.read()]));
+  }
+
+  /** In a program: takes the values of the same names in `source`. */
+  assignAll(source: VariableSet): void {
+    for (const [name, variable] of this.variables) variable.assign(source.get(name).read());
+  }
+
+  async download(name: string): Promise<Float32Array> {
+    const read = await (this.reader ??= this.compileReader());
+    return (await read({ index: this.indexOf(name) })).values as Float32Array;
+  }
+
+  async upload(name: string, values: Float32Array): Promise<void> {
+    const write = await (this.writer ??= this.compileWriter());
+    await write({ index: this.indexOf(name), values });
+  }
+
+  private indexOf(name: string): number {
+    return [...this.variables.keys()].indexOf(name);
+  }
+
+  private compileReader() {
+    return this.device.compile({ index: ['int32'] }, ({ index }) => {
+      const recorder = activeRecorder();
+      const branches = [...this.variables.values()].map((variable, i) =>
+        recorder.edgeOf(valueOf(onlyIf(index, i, variable.read()))),
+      );
+      const edge = recorder.builder.add('Merge', branches);
+      return { values: tensorOf({ edge, dtype: DType.float32, shape: [] }) };
+    });
+  }
+
+  private compileWriter() {
+    return this.device.compile({ index: ['int32'], values: ['float32', 'size'] }, ({ index, values }) => {
+      [...this.variables.values()].forEach((variable, i) => {
+        const { edge } = valueOf(onlyIf(index, i, values));
+        const flat = tensorOf({ edge, dtype: DType.float32, shape: [tf.util.sizeFromShape(variable.shape)] });
+        variable.assign(flat.reshape(variable.shape));
+      });
+    });
+  }
+}
+
+/** `tensor` where `index` equals `wanted`. Otherwise whatever depends on the result does not run. */
+function onlyIf(index: tf.Tensor, wanted: number, tensor: tf.Tensor): tf.Tensor {
+  const chosen = index.equal(tf.scalar(wanted, 'int32'));
+  return tensorOf(activeRecorder().apply('Switch', [tensor, chosen].map(valueOf))[1]!);
+}
