@@ -1,0 +1,82 @@
+/** The one decoder: Llama, Qwen2 and Qwen3, for training and for decoding. Tokens lie along one flat axis. */
+import * as tf from '@tensorflow/tfjs';
+import type { Architecture } from './architecture.ts';
+import { rmsNorm, rotary, swiglu } from './layers.ts';
+import { EMBEDDING, FINAL_NORM, headName, layerName } from './parameters.ts';
+
+/** Decides which tokens see which. `q` and the result are `[tokens, heads, headSize]`; `k` and `v` have `kvHeads`. */
+export type Attend = (q: tf.Tensor, k: tf.Tensor, v: tf.Tensor, layer: number) => tf.Tensor;
+
+export class Decoder {
+  /** `parameters` go by their Hugging Face names, and may include LoRA matrices. */
+  constructor(
+    readonly architecture: Architecture,
+    private readonly parameters: ReadonlyMap<string, tf.Tensor>,
+    private readonly loraScale = 1,
+  ) {}
+
+  /** The output matrix, `[vocabSize, hiddenSize]`. */
+  get head(): tf.Tensor {
+    return this.parameters.get(headName(this.architecture))!;
+  }
+
+  /** The hidden state of each token after the last layer, before `normalise`. */
+  forward(ids: tf.Tensor, positions: tf.Tensor, attend: Attend): tf.Tensor {
+    return this.layers(positions, attend).reduce((hidden, layer) => layer(hidden), this.embed(ids));
+  }
+
+  embed(ids: tf.Tensor): tf.Tensor {
+    return tf.gather(this.parameters.get(EMBEDDING)!, ids);
+  }
+
+  /** Each layer as a function of `[tokens, hiddenSize]`, so that a backward pass can take them one at a time. */
+  layers(positions: tf.Tensor, attend: Attend): ((hidden: tf.Tensor) => tf.Tensor)[] {
+    const rotate = rotary(positions, this.architecture.rotaryFrequencies);
+    return Array.from({ length: this.architecture.layers }, (_, layer) => (hidden) => {
+      const name = layerName(layer);
+      const [q, k, v] = this.heads(this.norm(hidden, `${name}.input_layernorm.weight`), `${name}.self_attn`);
+      const mixed = attend(rotate(q), rotate(k), v, layer).reshape([hidden.shape[0]!, -1]);
+      const attended = hidden.add(this.project(mixed, `${name}.self_attn.o_proj`));
+      const normalised = this.norm(attended, `${name}.post_attention_layernorm.weight`);
+      return attended.add(this.feedForward(normalised, `${name}.mlp`));
+    });
+  }
+
+  /** What the head multiplies. */
+  normalise(hidden: tf.Tensor): tf.Tensor {
+    return this.norm(hidden, FINAL_NORM);
+  }
+
+  private heads(x: tf.Tensor, name: string): [tf.Tensor, tf.Tensor, tf.Tensor] {
+    const { headSize, normalisesHeads } = this.architecture;
+    const split = (part: string) =>
+      this.project(x, `${name}.${part}_proj`).reshape([x.shape[0]!, -1, headSize]);
+    const normalised = (part: string) =>
+      normalisesHeads ? this.norm(split(part), `${name}.${part}_norm.weight`) : split(part);
+    return [normalised('q'), normalised('k'), split('v')];
+  }
+
+  private feedForward(x: tf.Tensor, name: string): tf.Tensor {
+    const gated = swiglu(this.project(x, `${name}.gate_proj`), this.project(x, `${name}.up_proj`));
+    return this.project(gated, `${name}.down_proj`);
+  }
+
+  private project(x: tf.Tensor, name: string): tf.Tensor {
+    const [weight, bias, down, up] = ['weight', 'bias', 'lora_A.weight', 'lora_B.weight'].map((part) =>
+      this.parameters.get(`${name}.${part}`),
+    );
+    let y = linear(x, weight!);
+    if (bias) y = y.add(bias);
+    if (down && up) y = y.add(linear(linear(x, down).mul(this.loraScale), up));
+    return y;
+  }
+
+  private norm(x: tf.Tensor, gain: string): tf.Tensor {
+    return rmsNorm(x, this.parameters.get(gain)!, this.architecture.normEpsilon);
+  }
+}
+
+/** `x` times the transpose of `weight`, which is `[outputs, inputs]`. */
+export function linear(x: tf.Tensor, weight: tf.Tensor): tf.Tensor {
+  return tf.matMul(x, weight, false, true);
+}

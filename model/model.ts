@@ -1,0 +1,69 @@
+import type * as tf from '@tensorflow/tfjs';
+import type { LoraConfig, ModelConfig } from '../core/config/model.ts';
+import { deriveSeed, Random } from '../core/random.ts';
+import { readArchitecture, type Architecture } from './architecture.ts';
+import { Decoder } from './decoder.ts';
+import { adapterShapes, parameterShapes } from './parameters.ts';
+import { Device } from './runtime/device.ts';
+import { VariableSet } from './runtime/variable-set.ts';
+import { sizeOf } from './safetensors.ts';
+import { openWeights } from './weight-files.ts';
+
+/** A model's weights on a device. The trainer and the embedded engine share one. */
+export class Model {
+  readonly base: VariableSet;
+  /** What training changes: the LoRA adapters, or else `base` itself. */
+  readonly trainable: VariableSet;
+
+  private constructor(
+    readonly dir: string,
+    readonly architecture: Architecture,
+    readonly device: Device,
+    readonly config: ModelConfig,
+  ) {
+    this.base = new VariableSet(device, parameterShapes(architecture));
+    this.trainable = config.lora
+      ? new VariableSet(device, adapterShapes(architecture, config.lora))
+      : this.base;
+  }
+
+  /** Loads a Hugging Face folder. `seed` initialises LoRA adapters. */
+  static async load(dir: string, config: ModelConfig, seed: number): Promise<Model> {
+    const architecture = await readArchitecture(dir);
+    const stored = await openWeights(dir, architecture);
+    const model = new Model(dir, architecture, await Device.open(config.compute_dtype), config);
+    for (const [name, tensor] of stored) await model.base.upload(name, await tensor.read());
+    if (config.lora) {
+      for (const [name, shape] of model.trainable.shapes) {
+        await model.trainable.upload(name, initialAdapter(name, shape, seed));
+      }
+    }
+    return model;
+  }
+
+  /** In a program: the decoder, with `replacements` in place of the base parameters of the same names. */
+  decoder(replacements: ReadonlyMap<string, tf.Tensor>): Decoder {
+    const kept = [...this.base.variables].filter(([name]) => !replacements.has(name));
+    const parameters = new Map([
+      ...kept.map(([name, variable]) => [name, variable.read()] as const),
+      ...replacements,
+    ]);
+    return new Decoder(this.architecture, parameters, this.config.lora && loraScale(this.config.lora));
+  }
+
+  close(): Promise<void> {
+    return this.device.close();
+  }
+}
+
+export function loraScale({ alpha, rank }: LoraConfig): number {
+  return alpha / rank;
+}
+
+/** As in PEFT: B is zero, so that training starts from the base model, and A is uniform within 1/sqrt(inputs). */
+function initialAdapter(name: string, shape: number[], seed: number): Float32Array {
+  const values = new Float32Array(sizeOf(shape));
+  if (name.includes('.lora_B.')) return values;
+  const random = new Random(deriveSeed(seed, name));
+  return values.map(() => (2 * random.uniform() - 1) / Math.sqrt(shape[1]!));
+}

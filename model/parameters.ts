@@ -1,0 +1,83 @@
+/** The names and shapes of a model's parameters, as Hugging Face and PEFT store them. */
+import type { LoraConfig } from '../core/config/model.ts';
+import type { Architecture } from './architecture.ts';
+import { sizeOf } from './safetensors.ts';
+
+export const EMBEDDING = 'model.embed_tokens.weight';
+export const HEAD = 'lm_head.weight';
+export const FINAL_NORM = 'model.norm.weight';
+
+export interface Projection {
+  /** Such as `model.layers.0.self_attn.q_proj`. Its weight is `[outputs, inputs]`. */
+  name: string;
+  outputs: number;
+  inputs: number;
+  hasBias: boolean;
+}
+
+export function layerName(layer: number): string {
+  return `model.layers.${layer}`;
+}
+
+export function headName(architecture: Architecture): string {
+  return architecture.tiedHead ? EMBEDDING : HEAD;
+}
+
+export function projections(architecture: Architecture): Projection[] {
+  const { hiddenSize, intermediateSize, heads, kvHeads, headSize, biases } = architecture;
+  const modules: [string, number, number, boolean][] = [
+    ['self_attn.q_proj', heads * headSize, hiddenSize, biases.qkv],
+    ['self_attn.k_proj', kvHeads * headSize, hiddenSize, biases.qkv],
+    ['self_attn.v_proj', kvHeads * headSize, hiddenSize, biases.qkv],
+    ['self_attn.o_proj', hiddenSize, heads * headSize, biases.output],
+    ['mlp.gate_proj', intermediateSize, hiddenSize, biases.mlp],
+    ['mlp.up_proj', intermediateSize, hiddenSize, biases.mlp],
+    ['mlp.down_proj', hiddenSize, intermediateSize, biases.mlp],
+  ];
+  return layerNames(architecture).flatMap((layer) =>
+    modules.map(([module, outputs, inputs, hasBias]) => ({
+      name: `${layer}.${module}`,
+      outputs,
+      inputs,
+      hasBias,
+    })),
+  );
+}
+
+export function parameterShapes(architecture: Architecture): Map<string, number[]> {
+  const { vocabSize, hiddenSize, headSize } = architecture;
+  const shapes = new Map([[EMBEDDING, [vocabSize, hiddenSize]]]);
+  for (const { name, outputs, inputs, hasBias } of projections(architecture)) {
+    shapes.set(`${name}.weight`, [outputs, inputs]);
+    if (hasBias) shapes.set(`${name}.bias`, [outputs]);
+  }
+  for (const layer of layerNames(architecture)) {
+    shapes.set(`${layer}.input_layernorm.weight`, [hiddenSize]);
+    shapes.set(`${layer}.post_attention_layernorm.weight`, [hiddenSize]);
+    if (!architecture.normalisesHeads) continue;
+    shapes.set(`${layer}.self_attn.q_norm.weight`, [headSize]);
+    shapes.set(`${layer}.self_attn.k_norm.weight`, [headSize]);
+  }
+  shapes.set(FINAL_NORM, [hiddenSize]);
+  return shapes.set(headName(architecture), [vocabSize, hiddenSize]);
+}
+
+export function adapterShapes(architecture: Architecture, lora: LoraConfig): Map<string, number[]> {
+  const adapted = projections(architecture).filter(({ name }) =>
+    lora.targets.some((end) => name.endsWith(end)),
+  );
+  return new Map(
+    adapted.flatMap(({ name, outputs, inputs }) => [
+      [`${name}.lora_A.weight`, [lora.rank, inputs]],
+      [`${name}.lora_B.weight`, [outputs, lora.rank]],
+    ]),
+  );
+}
+
+export function countParameters(shapes: ReadonlyMap<string, number[]>): number {
+  return [...shapes.values()].reduce((total, shape) => total + sizeOf(shape), 0);
+}
+
+function layerNames({ layers }: Architecture): string[] {
+  return Array.from({ length: layers }, (_, layer) => layerName(layer));
+}
