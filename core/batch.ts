@@ -4,6 +4,10 @@
 export const LOSS_TERMS = ['policy', 'crossEntropy', 'kl'] as const;
 export type LossTerm = (typeof LOSS_TERMS)[number];
 
+export function perTerm<Value>(valueOf: (term: LossTerm) => Value): Record<LossTerm, Value> {
+  return Object.fromEntries(LOSS_TERMS.map((term) => [term, valueOf(term)])) as Record<LossTerm, Value>;
+}
+
 /** One contiguous token stream. Every array has one entry a token; the first token is never trained. */
 export interface Sample {
   /** Names the sample in messages. */
@@ -56,4 +60,6 @@ export interface Batch {
   tokenCounts: Record<LossTerm, number>;
   /** The temperature that the tokens were sampled at; 1 for supervised data. */
   temperature: number;
+  /** Whether the current weights drew every trained token, so that the policy ratio starts at exactly 1. */
+  onPolicy: boolean;
 }

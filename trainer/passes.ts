@@ -1,0 +1,88 @@
+/** The decoder's forward and backward pass over one prefix tree, for use in compiled programs. */
+import * as tf from '@tensorflow/tfjs';
+import type { PrefixTree, Targets } from '../core/batch.ts';
+import type { Decoder } from '../model/decoder.ts';
+import { differentiate, type Differentiated } from '../model/runtime/autodiff.ts';
+import type { Device, Tensors } from '../model/runtime/device.ts';
+import { after } from '../model/runtime/ops.ts';
+import { head } from './head.ts';
+import { BLOCK_INPUTS, planBlocks, treeAttention } from './tree-attention.ts';
+
+/** Queries in a block of attention. A CPU wants scores that fit its cache; a GPU wants few, large launches. */
+export const BLOCK_SIZE = { cpu: 128, gpu: 512 };
+
+export const PASS_INPUTS = {
+  ...BLOCK_INPUTS,
+  ids: ['int32', 'nodes'],
+  positions: ['int32', 'nodes'],
+  targetNodes: ['int32', 'targets'],
+  targetIds: ['int32', 'targets'],
+  temperature: ['float32'],
+} as const;
+
+export function passInputs(
+  device: Device,
+  { tree, targets }: { tree: PrefixTree; targets: Pick<Targets, 'nodes' | 'ids'> },
+  temperature: number,
+) {
+  return {
+    ...planBlocks(tree, BLOCK_SIZE[device.kind]),
+    ids: tree.ids,
+    positions: tree.positions,
+    targetNodes: targets.nodes,
+    targetIds: targets.ids,
+    // Greedy engines report unscaled log-probs.
+    temperature: temperature || 1,
+  };
+}
+
+interface BackwardOptions {
+  /** The tensors to differentiate by. */
+  parameters: readonly tf.Tensor[];
+  /** Whether each stage runs again before its backward pass, so that only its input is kept. */
+  recompute: boolean;
+}
+
+/** The log-prob of each target, and a function that sends their gradient back through the decoder. */
+export function forwardPass(
+  decoder: Decoder,
+  inputs: Tensors<typeof PASS_INPUTS>,
+  { parameters, recompute }: BackwardOptions = { parameters: [], recompute: false },
+) {
+  const stages = [
+    (ids: tf.Tensor) => decoder.embed(ids),
+    ...decoder.layers(inputs.positions, treeAttention(inputs)),
+    (hidden: tf.Tensor) => decoder.normalise(tf.gather(hidden, inputs.targetNodes)).div(inputs.temperature),
+  ];
+  let features = inputs.ids;
+  const tapes = stages.map((stage): (() => Differentiated) => {
+    const input = features;
+    const run = () =>
+      differentiate([...parameters, ...(input === inputs.ids ? [] : [input])], () => stage(input));
+    const first = run();
+    features = first.output;
+    return recompute ? run : () => first;
+  });
+  const output = head(features, decoder.head, inputs.targetIds);
+
+  /** Calls `collect` with each part of a parameter's gradient, stage by stage, so that a part is soon freed. */
+  function backward(
+    logProbGradient: tf.Tensor,
+    collect: (parameter: number, gradient: tf.Tensor) => void,
+  ): void {
+    let gradient = after([logProbGradient], () => {
+      const [featureGradient, headGradient] = output.backward(logProbGradient);
+      if (parameters.includes(decoder.head)) collect(parameters.indexOf(decoder.head), headGradient);
+      return featureGradient;
+    });
+    for (const tape of tapes.toReversed()) {
+      gradient = after([gradient], () => {
+        const gradients = tape().backward(gradient);
+        gradients.slice(0, parameters.length).forEach((part, parameter) => part && collect(parameter, part));
+        return gradients[parameters.length]!;
+      });
+    }
+  }
+
+  return { logProbs: output.logProbs, entropies: output.entropies, backward };
+}

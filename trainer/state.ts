@@ -1,0 +1,58 @@
+/** The trainer's part of a checkpoint: trainer.json, and a safetensors file for each set of variables. */
+import { join } from 'node:path';
+import { z } from 'zod';
+import { InputError } from '../core/errors.ts';
+import { storedTensors } from '../model/export.ts';
+import { readJson, writeJson } from '../model/json-file.ts';
+import type { VariableSet } from '../model/runtime/variable-set.ts';
+import { openSafetensors, writeSafetensors } from '../model/safetensors.ts';
+import { checkShapes } from '../model/weight-files.ts';
+
+const FORMAT_VERSION = 1;
+const STATE_FILE = 'trainer.json';
+
+const stateSchema = z.object({
+  optimiser_steps: z.int().nonnegative(),
+  /** Whether a warm-up has moved the KL reference away from the model that the run started from. */
+  rebased: z.boolean(),
+});
+export type TrainerState = z.output<typeof stateSchema>;
+
+export async function writeState(
+  dir: string,
+  state: TrainerState,
+  sets: Record<string, VariableSet>,
+): Promise<void> {
+  for (const [name, set] of Object.entries(sets)) {
+    await writeSafetensors(join(dir, `${name}.safetensors`), storedTensors(set));
+  }
+  await writeJson(join(dir, STATE_FILE), { format_version: FORMAT_VERSION, ...state });
+}
+
+export async function readState(dir: string): Promise<TrainerState> {
+  const file = join(dir, STATE_FILE);
+  const json = await readJson(file);
+  if (json.format_version !== FORMAT_VERSION) {
+    throw new InputError(
+      `${file} has format version ${String(json.format_version)}. Upgrade Ratchet to read it.`,
+    );
+  }
+  const state = stateSchema.safeParse(json).data;
+  if (!state)
+    throw new InputError(`${file} is damaged. Remove that checkpoint to resume from the one before.`);
+  return state;
+}
+
+/** Checks every file before it changes any variable. */
+export async function readVariables(dir: string, sets: Record<string, VariableSet>): Promise<void> {
+  const opened = [];
+  for (const [name, set] of Object.entries(sets)) {
+    const file = join(dir, `${name}.safetensors`);
+    const stored = await openSafetensors(file);
+    checkShapes(stored, set.shapes, file);
+    opened.push({ set, stored });
+  }
+  for (const { set, stored } of opened) {
+    for (const [name, tensor] of stored) await set.upload(name, await tensor.read());
+  }
+}
