@@ -1,0 +1,74 @@
+import type { CachedToken } from './prefix-cache.ts';
+
+export const LAYOUT_INPUTS = {
+  ids: ['int32', 'tokens'],
+  positions: ['int32', 'tokens'],
+  slots: ['int32', 'tokens'],
+  /** The token in each place of each block; the last block repeats a token to fill up. */
+  queries: ['int32', 'blocks', 'queries'],
+  keySlots: ['int32', 'blocks', 'keys'],
+  /** A key is visible to its block's queries from `firstQueries` to before `endQueries`. */
+  firstQueries: ['int32', 'blocks', 'keys'],
+  endQueries: ['int32', 'blocks', 'keys'],
+} as const;
+
+interface Keys {
+  slots: number[];
+  firstQueries: number[];
+  endQueries: number[];
+}
+
+/**
+ * Arranges one step's tokens for attention, in blocks that each read the cached keys of all their queries. Neighbours
+ * share the keys of a common prefix, so a group's prompt is read once, and a prefill is only a chain of neighbours.
+ */
+export class Layout {
+  /** For each slot, where it was last put among a block's keys. */
+  private readonly keyOfSlot: Int32Array;
+
+  constructor(cacheTokens: number) {
+    this.keyOfSlot = new Int32Array(cacheTokens);
+  }
+
+  arrange(tokens: readonly CachedToken[], maxBlockSize: number) {
+    const blockCount = Math.ceil(tokens.length / maxBlockSize);
+    const blockSize = Math.ceil(tokens.length / blockCount);
+    const blocks = Array.from({ length: blockCount }, (_, block) =>
+      this.keysOf(tokens.slice(block * blockSize, (block + 1) * blockSize)),
+    );
+    const keyCount = Math.max(...blocks.map((keys) => keys.slots.length));
+    const table = (field: keyof Keys, padding: number) => {
+      const values = new Int32Array(blockCount * keyCount).fill(padding);
+      blocks.forEach((keys, block) => values.set(keys[field], block * keyCount));
+      return { values, shape: [blockCount, keyCount] };
+    };
+    const queries = Int32Array.from({ length: blockCount * blockSize }, (_, i) =>
+      Math.min(i, tokens.length - 1),
+    );
+    return {
+      ids: Int32Array.from(tokens, (token) => token.id),
+      positions: Int32Array.from(tokens, (token) => token.position),
+      slots: Int32Array.from(tokens, (token) => token.slot),
+      queries: { values: queries, shape: [blockCount, blockSize] },
+      // Padding is visible to no query, but must be a written slot: 0 times an unwritten NaN is NaN.
+      keySlots: table('slots', tokens[0]!.slot),
+      firstQueries: table('firstQueries', 0),
+      endQueries: table('endQueries', 0),
+    };
+  }
+
+  private keysOf(queries: readonly CachedToken[]): Keys {
+    const keys: Keys = { slots: [], firstQueries: [], endQueries: [] };
+    queries.forEach((start, query) => {
+      for (let token: CachedToken | undefined = start; token; token = token.parent) {
+        let key = this.keyOfSlot[token.slot]!;
+        if (keys.slots[key] !== token.slot || keys.endQueries[key] !== query) {
+          key = this.keyOfSlot[token.slot] = keys.slots.push(token.slot) - 1;
+          keys.firstQueries[key] = query;
+        }
+        keys.endQueries[key] = query + 1;
+      }
+    });
+    return keys;
+  }
+}

@@ -1,0 +1,74 @@
+/** One token in one context. Its keys and values live in row `slot` of the KV cache. */
+export interface CachedToken {
+  readonly id: number;
+  readonly position: number;
+  readonly slot: number;
+  readonly parent?: CachedToken;
+  readonly children: Map<number, CachedToken>;
+  /** Whether the slot has been written. */
+  computed: boolean;
+  users: number;
+}
+
+/**
+ * Hands out the KV cache's slots as a trie of tokens. Sequences with a common prefix share its slots, and a finished
+ * sequence stays until its slots are needed, so a group is prefilled once and an episode's next turn reuses the last.
+ */
+export class PrefixCache {
+  /** The slots that running sequences hold. */
+  held = 0;
+  private readonly roots = new Map<number, CachedToken>();
+  /** Unused tokens with no children, oldest first. */
+  private readonly idleLeaves = new Set<CachedToken>();
+  private readonly freeSlots: number[] = [];
+  private nextSlot = 0;
+
+  constructor(readonly capacity: number) {}
+
+  /** How many more slots would be held with `ids`. */
+  cost(ids: Int32Array): number {
+    let shared = 0;
+    let token = this.roots.get(ids[0]!);
+    while (token?.users) token = token.children.get(ids[++shared]!);
+    return ids.length - shared;
+  }
+
+  /** Holds the token `id` after `parent`, which must be held. */
+  hold(parent: CachedToken | undefined, id: number): CachedToken {
+    const siblings = parent?.children ?? this.roots;
+    let token = siblings.get(id);
+    if (!token) {
+      const position = (parent?.position ?? -1) + 1;
+      token = { id, position, slot: this.takeSlot(), parent, children: new Map(), computed: false, users: 0 };
+      siblings.set(id, token);
+    }
+    if (token.users++ === 0) {
+      this.held++;
+      this.idleLeaves.delete(token);
+    }
+    return token;
+  }
+
+  release(path: readonly CachedToken[]): void {
+    for (const token of path) {
+      if (--token.users > 0) continue;
+      this.held--;
+      if (token.children.size === 0) this.idleLeaves.add(token);
+    }
+  }
+
+  private takeSlot(): number {
+    if (this.freeSlots.length === 0 && this.nextSlot < this.capacity) return this.nextSlot++;
+    if (this.freeSlots.length === 0) this.evictOldestBranch();
+    return this.freeSlots.pop()!;
+  }
+
+  private evictOldestBranch(): void {
+    let [token] = this.idleLeaves;
+    this.idleLeaves.delete(token!);
+    for (; token && token.users === 0 && token.children.size === 0; token = token.parent) {
+      (token.parent?.children ?? this.roots).delete(token.id);
+      this.freeSlots.push(token.slot);
+    }
+  }
+}

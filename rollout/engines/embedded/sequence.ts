@@ -1,0 +1,87 @@
+import type { GenerateRequest, Generation } from '../../../core/engine.ts';
+import type { CachedToken, PrefixCache } from './prefix-cache.ts';
+import type { Draw, Drawn } from './stepper.ts';
+
+/** One request on its way through the engine. Scoring is generating with the ids given in advance. */
+export class Sequence {
+  readonly result: Promise<Generation>;
+  fail!: (error: unknown) => void;
+  private resolve!: (generation: Generation) => void;
+  private path: CachedToken[] = [];
+  /** The first position that no step has taken yet. */
+  private cursor = 0;
+  private readonly ids: number[] = [];
+  private readonly logProbs: number[] = [];
+
+  constructor(
+    readonly request: GenerateRequest,
+    private readonly givenIds?: Int32Array,
+  ) {
+    this.result = new Promise((resolve, reject) => {
+      this.resolve = resolve;
+      this.fail = reject;
+    });
+  }
+
+  /** The slots that it may yet need, beyond those it holds. */
+  get reservedSlots(): number {
+    return this.givenIds ? 0 : this.request.maxNewTokens - this.ids.length;
+  }
+
+  /** Whether its prompt is done, so that it adds one token to a step. */
+  get isDecoding(): boolean {
+    return this.cursor === this.path.length - 1;
+  }
+
+  get isScoring(): boolean {
+    return this.givenIds !== undefined;
+  }
+
+  start(cache: PrefixCache): void {
+    for (const id of this.request.promptIds) this.path.push(cache.hold(this.path.at(-1), id));
+  }
+
+  /**
+   * Adds its next tokens to `rows`, up to `limit` rows in all, and gives the draws that it wants from them. A token
+   * that is cached is skipped unless its output is needed.
+   */
+  schedule(rows: Map<CachedToken, number>, limit: number): Draw[] {
+    const { sampling, seed } = this.request;
+    const draws = [];
+    for (; this.cursor < this.path.length && rows.size < limit; this.cursor++) {
+      const token = this.path[this.cursor]!;
+      const needsOutput = this.isScoring || this.isDecoding;
+      if (!rows.has(token) && (needsOutput || !token.computed)) rows.set(token, rows.size);
+      if (!needsOutput) continue;
+      const position = this.cursor;
+      draws.push({ row: rows.get(token)!, sampling, seed, position, givenId: this.givenIds?.[position] });
+    }
+    return draws;
+  }
+
+  /** Takes a step's results, and says how the sequence has ended, if it has. */
+  advance(drawn: readonly Drawn[], cache: PrefixCache): Generation['finish'] | undefined {
+    for (const { id, logProb } of drawn) {
+      this.ids.push(id);
+      this.logProbs.push(logProb);
+      if (this.request.stopIds.includes(id)) return 'stop';
+      if (this.ids.length === this.request.maxNewTokens) return 'length';
+      if (!this.isScoring) this.path.push(cache.hold(this.path.at(-1), id));
+    }
+    return undefined;
+  }
+
+  release(cache: PrefixCache): void {
+    cache.release(this.path);
+    this.path = [];
+  }
+
+  finish(finish: Generation['finish'], version: number): void {
+    this.resolve({
+      ids: Int32Array.from(this.ids),
+      logProbs: Float32Array.from(this.logProbs),
+      version,
+      finish,
+    });
+  }
+}
