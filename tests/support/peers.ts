@@ -31,6 +31,9 @@ export const servicesPython = () => peerPath('services/bin/python');
 /** SmolLM2-135M-Instruct as a Hugging Face folder. */
 export const smollm2Dir = () => resolve(peerPath('smollm2/config.json'), '..');
 
+/** A real tokenizer, by its name in scripts/peers/get-tokenizers. */
+export const tokenizerDir = (name: string) => peerPath(`tokenizers/${name}`);
+
 /** A script of scripts/peers, such as `serve-vllm`. */
 export const peerScript = (name: string) => join(projectRoot, 'scripts/peers', name);
 
