@@ -13,7 +13,7 @@ export const sandboxSettingsSchema = z.strictObject({
     .describe('Docker: the image. bubblewrap: a folder that is copied into the working directory.'),
   workdir: z
     .string()
-    .regex(/^\/[^/]/, 'must be an absolute path below /')
+    .regex(/^(\/[^/]+)+\/?$/, 'must be an absolute path below /')
     .optional()
     .describe("Where commands start. By default the image's own, else /workspace."),
   start_command: z

@@ -51,13 +51,16 @@ export interface Sandbox {
   dispose(): Promise<void>;
 }
 
+/** The part of a sandbox that does the work. */
+export type Shell = Omit<Sandbox, 'reset' | 'dispose'>;
+
 export interface OpenSandboxOptions {
   /** Disposes of the sandbox, even while it starts. */
   signal?: AbortSignal;
   /** Never take one that has been used, however well it was reset. */
   fresh?: boolean;
   /** Runs before anything else does, and again after a reset. */
-  prepare?: (sandbox: Sandbox) => Promise<void>;
+  prepare?: (shell: Shell) => Promise<void>;
 }
 
 /** What a sandbox needs of a task: `metadata.image` and `metadata.sandbox` override the config. */

@@ -1,0 +1,44 @@
+import {
+  sandboxSettingsSchema,
+  type SandboxConfig,
+  type SandboxSettings,
+} from '../../core/config/sandbox.ts';
+import { InputError } from '../../core/errors.ts';
+import type { SandboxTask } from './types.ts';
+
+/** The columns in which published task sets name their image. */
+const IMAGE_COLUMNS = ['image', 'image_name', 'docker_image'];
+
+/** The image that a task names for itself. */
+export function imageOf({ metadata }: SandboxTask): unknown {
+  return overridesOf(metadata).image ?? IMAGE_COLUMNS.map((column) => metadata[column]).find(Boolean);
+}
+
+/** The config's settings under a task's own. Variables are merged one by one. */
+export function settingsFor(config: SandboxConfig, task: SandboxTask): SandboxSettings {
+  const defaults = sandboxSettingsSchema.strip().parse(config);
+  const { sandbox = {} } = task.metadata;
+  if (typeof sandbox !== 'object' || Array.isArray(sandbox)) {
+    throw new InputError(`Task ${task.id}: metadata.sandbox must be an object, such as {"memory_mb": 4096}.`);
+  }
+  const image = imageOf(task) ?? defaults.image;
+  const parsed = sandboxSettingsSchema.safeParse({ ...defaults, ...overridesOf(task.metadata), image });
+  if (parsed.success) return { ...parsed.data, env: { ...defaults.env, ...parsed.data.env } };
+
+  const issue = parsed.error.issues[0]!;
+  const known = Object.keys(sandboxSettingsSchema.shape).join(', ');
+  const cure = issue.code === 'unrecognized_keys' ? ` A task can set ${known}.` : '';
+  throw new InputError(
+    `Task ${task.id}: ${['metadata.sandbox', ...issue.path].join('.')}: ${issue.message}.${cure}`,
+  );
+}
+
+/** Tables give null for a key that only other rows set. */
+function overridesOf(metadata: SandboxTask['metadata']): Record<string, unknown> {
+  return Object.fromEntries(Object.entries(metadata.sandbox ?? {}).filter(([, value]) => value !== null));
+}
+
+/** `NAME=value` for each variable. */
+export function assignments(env: SandboxSettings['env']): string[] {
+  return Object.entries(env).map(([name, value]) => `${name}=${value}`);
+}
