@@ -13,25 +13,29 @@ const forbiddenImports = {
 };
 const tensorFree = ['databuffer', 'core'];
 
-const importRules = Object.entries(forbiddenImports).map(([folder, forbidden]) => ({
-  files: [`${folder}/**`],
-  rules: {
-    'no-restricted-imports': [
-      'error',
-      {
-        patterns: [
-          {
-            regex: `^(\\.\\./)+(${forbidden.join('|')})/`,
-            message: `${folder} may not import ${forbidden.join(', ')}.`,
-          },
-          ...(tensorFree.includes(folder)
-            ? [{ regex: '^@tensorflow/', message: `${folder} holds no tensors.` }]
-            : []),
-        ],
-      },
-    ],
-  },
-}));
+const importRules = Object.entries(forbiddenImports).map(([folder, forbidden]) => {
+  // \x2f is a slash, which a selector cannot hold.
+  const patterns = [
+    {
+      regex: `^(\\.\\.\\x2f)+(${forbidden.join('|')})\\x2f|^ratchet-rl$`,
+      message: `${folder} may not import ${forbidden.join(', ')}.`,
+    },
+  ];
+  if (tensorFree.includes(folder)) {
+    patterns.push({ regex: '^@tensorflow\\x2f', message: `${folder} holds no tensors.` });
+  }
+  const lazyImports = patterns.map(({ regex, message }) => ({
+    selector: `ImportExpression[source.value=/${regex}/]`,
+    message,
+  }));
+  return {
+    files: [`${folder}/**`],
+    rules: {
+      'no-restricted-imports': ['error', { patterns }],
+      'no-restricted-syntax': ['error', ...lazyImports],
+    },
+  };
+});
 
 export default defineConfig(
   { ignores: ['dist', 'runs'] },
