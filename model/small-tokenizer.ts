@@ -1,6 +1,7 @@
 /** Writes tokenizers with a small vocabulary, for models that are trained from nothing. */
 import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { BYTE_ALPHABET, spellBytes } from './tokenizer-vocabulary.ts';
 import { anyOf } from './tokenizer.ts';
 
 const CHATML_TOKENS = [
@@ -29,9 +30,7 @@ export async function writeSmallTokenizer(
   dir: string,
   { words = [], specialTokens = CHATML_TOKENS, allBytes = true, bosToken, chatTemplate }: SmallTokenizer = {},
 ): Promise<{ vocabSize: number; eosId: number }> {
-  const alphabet = byteAlphabet();
-  const spell = (word: string) => Array.from(Buffer.from(word), (byte) => alphabet[byte]).join('');
-  const ordinary = [...new Set([...(allBytes ? alphabet : [UNKNOWN]), ...words.map(spell)])];
+  const ordinary = [...new Set([...(allBytes ? BYTE_ALPHABET : [UNKNOWN]), ...words.map(spellBytes)])];
   const byteLevel = { type: 'ByteLevel', add_prefix_space: false, trim_offsets: false, use_regex: false };
   const splitWords = { type: 'Split', pattern: { Regex: anyOf(words) }, behavior: 'Isolated', invert: false };
   const flags = { single_word: false, lstrip: false, rstrip: false, normalized: false, special: true };
@@ -62,13 +61,4 @@ export async function writeSmallTokenizer(
   await writeFile(join(dir, 'tokenizer.json'), JSON.stringify(definition));
   await writeFile(join(dir, 'tokenizer_config.json'), JSON.stringify(settings, null, 2));
   return { vocabSize: ordinary.length + specialTokens.length, eosId: ordinary.length };
-}
-
-/** Byte-level vocabularies spell each byte with a visible character: itself, or one from U+0100 on. */
-function byteAlphabet(): string[] {
-  let spare = 0x100;
-  return Array.from({ length: 256 }, (_, byte) => {
-    const isVisible = (byte > 0x20 && byte < 0x7f) || (byte > 0xa0 && byte !== 0xad);
-    return String.fromCharCode(isVisible ? byte : spare++);
-  });
 }

@@ -1,24 +1,11 @@
 /**
- * Text <-> ids. Hugging Face's package normalises, splits and merges ordinary text. Added tokens are
- * handled here, because the package cannot be told to leave a control token's text as text.
+ * Text <-> ids. Added tokens are handled here and not by Hugging Face's package, which cannot be told
+ * to leave a control token's text as text.
  */
 import { join } from 'node:path';
-import { Tokenizer as HuggingFaceTokenizer } from '@huggingface/tokenizers';
 import { InputError, messageOf } from '../core/errors.ts';
 import { type AddedToken, readTokenizerFiles, type TokenizerFiles } from './tokenizer-files.ts';
-
-/** The stages of the package's tokenizer. Its own declarations do not resolve under NodeNext. */
-interface Stages {
-  normalizer: ((text: string) => string) | null;
-  pre_tokenizer: ((text: string, options: { section_index: number }) => string[]) | null;
-  model: ((words: string[]) => string[]) & {
-    vocab: (string | undefined)[];
-    tokens_to_ids: Map<string, number>;
-    unk_token_id?: number;
-  };
-  post_processor: ((tokens: string[], pair: null, addSpecial: true) => { tokens: string[] }) | null;
-  decoder: ((tokens: string[]) => string) | null;
-}
+import { Vocabulary } from './tokenizer-vocabulary.ts';
 
 /** Qwen and others do not flag tags such as `<tool_call>` as special, though they steer the model. */
 const LOOKS_LIKE_TAG = /^[<[\]].+[>[\]]$/;
@@ -48,8 +35,7 @@ export class Tokenizer {
   /** The tokens that structure a conversation, by their text. `encodeText` never gives them. */
   readonly controlTokens: ReadonlyMap<string, number>;
 
-  readonly #stages: Stages;
-  readonly #isByteLevel: boolean;
+  readonly #vocabulary: Vocabulary;
   readonly #addedById: Map<number, AddedToken>;
   readonly #addedByText: Map<string, AddedToken>;
   readonly #anyAdded: RegExp;
@@ -57,10 +43,7 @@ export class Tokenizer {
   readonly #ordinaryAdded: RegExp;
 
   constructor({ definition, addedTokens, namedTokens, eosIds, chatTemplate }: TokenizerFiles) {
-    const absent = { normalizer: null, pre_tokenizer: null, post_processor: null, decoder: null };
-    const bare = { ...absent, ...definition, added_tokens: [] };
-    this.#stages = new HuggingFaceTokenizer(bare, {}) as unknown as Stages;
-    this.#isByteLevel = JSON.stringify(bare.decoder).includes('"ByteLevel"');
+    this.#vocabulary = new Vocabulary(definition);
     this.#addedById = new Map(addedTokens.map((token) => [token.id, token]));
     this.#addedByText = new Map(addedTokens.map((token) => [token.content, token]));
 
@@ -70,17 +53,16 @@ export class Tokenizer {
     this.#anyControl = splitterOf(controls);
     this.#ordinaryAdded = splitterOf(addedTokens.filter((token) => !this.controlTokens.has(token.content)));
 
-    this.size = addedTokens.reduce((size, { id }) => Math.max(size, id + 1), this.#stages.model.vocab.length);
+    this.size = addedTokens.reduce((size, { id }) => Math.max(size, id + 1), this.#vocabulary.size);
     this.eosIds = [...new Set([...eosIds, ...this.#idsOf([namedTokens.eos_token ?? ''])])];
-    const framed = this.#stages.post_processor?.([''], null, true).tokens ?? [''];
-    this.startIds = this.#idsOf(framed.slice(0, framed.indexOf('')));
+    this.startIds = this.#idsOf(this.#vocabulary.startTokens);
     this.namedTokens = namedTokens;
     this.chatTemplate = chatTemplate;
   }
 
   /** The id of a single token, if the vocabulary has it. */
   idOf(token: string): number | undefined {
-    return this.#addedByText.get(token)?.id ?? this.#stages.model.tokens_to_ids.get(token);
+    return this.#addedByText.get(token)?.id ?? this.#vocabulary.idOf(token);
   }
 
   /** Encodes as `transformers` does with `add_special_tokens=False`: control-token text becomes that token. */
@@ -104,53 +86,32 @@ export class Tokenizer {
   /** Ids beyond the vocabulary decode to nothing. `continues` is as in `encodeText`. */
   decode(ids: Iterable<number>, { skipSpecial = false, continues = false } = {}): string {
     let text = '';
-    let run: string[] = [];
+    let run: number[] = [];
     for (const id of ids) {
       const added = this.#addedById.get(id);
-      const token = this.#stages.model.vocab[id];
       if (!added) {
-        if (token !== undefined) run.push(token);
+        run.push(id);
       } else if (!(skipSpecial && added.special)) {
-        text += this.#decodeRun(run, continues || text !== '') + added.content;
+        text += this.#vocabulary.decode(run, continues || text !== '') + added.content;
         run = [];
       }
     }
-    return text + this.#decodeRun(run, continues || text !== '');
+    return text + this.#vocabulary.decode(run, continues || text !== '');
   }
 
   /** How many bytes of UTF-8 text a token stands for. */
   byteLength(id: number): number {
     const added = this.#addedById.get(id);
-    if (added) return Buffer.byteLength(added.content);
-    const token = this.#stages.model.vocab[id] ?? '';
-    if (this.#isByteLevel) return token.length;
-    return /^<0x..>$/.test(token) ? 1 : Buffer.byteLength(token.replaceAll('▁', ' '));
+    return added ? Buffer.byteLength(added.content) : this.#vocabulary.byteLength(id);
   }
 
   #encode(text: string, splitter: RegExp, continues: boolean): number[] {
-    const { normalizer, pre_tokenizer: splitWords, model } = this.#stages;
     const ids: number[] = [];
     text.split(splitter).forEach((part, index) => {
-      if (index % 2 === 1) {
-        ids.push(this.#addedId(part));
-      } else if (part) {
-        const normal = normalizer?.(part) ?? part;
-        const words = splitWords?.(normal, { section_index: index + Number(continues) }) ?? [normal];
-        for (const token of model(words)) {
-          const id = model.tokens_to_ids.get(token) ?? model.unk_token_id;
-          if (id !== undefined) ids.push(id);
-        }
-      }
+      if (index % 2 === 1) ids.push(this.#addedId(part));
+      else if (part) this.#vocabulary.encode(part, continues || index > 0, ids);
     });
     return ids;
-  }
-
-  #decodeRun(tokens: string[], continues: boolean): string {
-    const { decoder } = this.#stages;
-    if (tokens.length === 0) return '';
-    if (!decoder) return tokens.join(' ');
-    // Some decoders drop the first token's leading space; a dummy takes that place.
-    return continues ? decoder(['a', ...tokens]).slice(1) : decoder(tokens);
   }
 
   #addedId(match: string): number {

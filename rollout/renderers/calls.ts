@@ -52,9 +52,9 @@ export function jsonBody(key: 'arguments' | 'parameters'): CallBody {
     read(text) {
       const entries = entriesOf(text);
       if (!entries) {
-        const [, name, json = ''] = /^\{\s*"name":\s*"([^"]+)",\s*"\w+":\s*([^]*)\}$/.exec(text) ?? [];
-        // With a brace too few, what is left could be a whole object, and would be run.
-        return name && parseJson(json) === undefined ? { name, json } : undefined;
+        const [, name, json = ''] =
+          /^\{\s*"name":\s*"([^"]+)",\s*"(?:arguments|parameters)":\s*([^]*)\}$/.exec(text) ?? [];
+        return name ? { name, json } : undefined;
       }
       const fields = new Map(entries);
       const name = parseJson(fields.get('name') ?? '');

@@ -64,11 +64,10 @@ function replay(renderer: Renderer, messages: readonly Message[], tools: readonl
   // From the back, since a bridge that declines makes all before it one fresh rendering.
   for (const index of replies.reverse()) {
     const reply = messages[index]!;
-    const sampledIds = renderer.renderReply(reply, tools);
+    const sampledIds = renderer.renderReply(reply, tools, messages[index - 1]);
     const history = messages.slice(0, index + 1);
     const bridged = renderer.bridge({ history, sampledIds }, messages.slice(index + 1, end), tools);
-    // After a tool's result, some families prompt otherwise than `renderReply` takes for granted.
-    if (!bridged || index === 0 || messages[index - 1]!.role === 'tool') break;
+    if (!bridged || index === 0) break;
     pieces.unshift(sampledIds, bridged.ids);
     end = index;
   }

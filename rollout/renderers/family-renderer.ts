@@ -43,8 +43,10 @@ export class FamilyRenderer implements Renderer {
     const ids = withoutStop(sampledIds, this.stopIds);
     const text = this.#codec.decode(ids);
     let thought = this.#readThought(this.#format, text);
-    // A finished turn that never closed its reasoning had none, if the prompt may not have opened it.
-    if (thought.isOpen && ids !== sampledIds) thought = this.#readThought(this.#formatAfterResults, text);
+    // A turn that opens its own reasoning, or ends without closing any, had the prompt that follows results.
+    if (text.startsWith('<think>') || (thought.isOpen && ids !== sampledIds)) {
+      thought = this.#readThought(this.#formatAfterResults, text);
+    }
     return readMessage(thought, this.#format.calls, tools);
   }
 
@@ -57,8 +59,8 @@ export class FamilyRenderer implements Renderer {
     return markup === undefined ? undefined : this.#codec.encode(markup, { continues: true });
   }
 
-  renderReply(message: Message): Int32Array {
-    const format = this.#format;
+  renderReply(message: Message, _tools: readonly ToolSpec[], previous?: Message): Int32Array {
+    const format = this.#formatAfter(previous);
     const prefill = format.prefill ?? '';
     let reply = this.#replyOf(message);
     // With thinking off, the prompt has closed the reasoning already.
@@ -133,6 +135,7 @@ export class FamilyRenderer implements Renderer {
     const written = text.slice(0, text.length - this.#readThought(format, sampled).rest.length);
     if (written.trim() !== thoughtAt(history.length - 1, place)) return true;
     if (place === 'recent') return false;
+    if (history.at(-1)!.reasoning_content) return true;
 
     // Each earlier turn is looked at once in an episode, when its query ends.
     for (let index = history.length - 2; index >= 0 && !this.#endsQuery(history[index]!); index--) {

@@ -83,8 +83,8 @@ export interface FormatOptions {
   thinking: boolean;
   bosToken: string;
   eosToken: string;
-  /** The source of the model's template, for families whose releases differ. */
-  template: string;
+  /** The model's template, for families whose releases differ. */
+  template: { source: string; prefill: string } | undefined;
 }
 
 export type Family = (options: FormatOptions) => Format;

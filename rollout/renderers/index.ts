@@ -35,7 +35,7 @@ export function createRenderer(tokenizer: Tokenizer, config: RendererConfig): Ch
   const template = source === undefined ? undefined : new ChatTemplate(source, tokenizer, config);
   const codec = new MarkupCodec(tokenizer);
   const settings = { codec, template, stripsReasoning: true, describeTools: config.describe_tools };
-  const formats = formatsFor(tokenizer, config.thinking ?? template?.thinking ?? true);
+  const formats = formatsFor(tokenizer, template, config);
   const name = config.type === 'auto' ? detect(formats, settings) : config.type;
 
   if (config.thinking === false && (template?.thinking || (name !== 'jinja' && formats[name].alwaysThinks))) {
@@ -63,12 +63,16 @@ export function createRenderer(tokenizer: Tokenizer, config: RendererConfig): Ch
   return Object.assign(renderer, { name, check });
 }
 
-function formatsFor(tokenizer: Tokenizer, thinking: boolean): Formats {
+function formatsFor(
+  tokenizer: Tokenizer,
+  template: ChatTemplate | undefined,
+  config: RendererConfig,
+): Formats {
   const options = {
-    thinking,
+    thinking: config.thinking ?? template?.thinking ?? true,
     bosToken: tokenizer.decode(tokenizer.startIds),
     eosToken: tokenizer.namedTokens.eos_token ?? tokenizer.decode(tokenizer.eosIds.slice(0, 1)),
-    template: tokenizer.chatTemplate ?? '',
+    template,
   };
   return Object.fromEntries(RENDERER_FAMILIES.map((name) => [name, FAMILIES[name](options)])) as Formats;
 }

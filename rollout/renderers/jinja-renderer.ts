@@ -18,10 +18,9 @@ export class JinjaRenderer implements Renderer {
   readonly #settings: RendererSettings;
   readonly #codec: MarkupCodec;
   readonly #reasons: boolean;
-  /** The `<think>` tags at the end of the template's prompt. */
-  readonly #prefill: string;
   /** The control token that follows a reply. */
   readonly #end: string;
+  readonly #endsInQuestion: number;
   /** Undefined if the template writes calls in a way that cannot be read back. */
   readonly #calls: CallSyntax | undefined;
 
@@ -32,7 +31,6 @@ export class JinjaRenderer implements Renderer {
     this.#settings = settings;
     this.#codec = settings.codec;
     this.#reasons = template.source.includes('think>');
-    this.#prefill = /(<\/?think>\s*)*$/.exec(template.render([PROBE_QUESTION], []))![0];
 
     const exchange: Message[] = [PROBE_QUESTION, { role: 'assistant', content: SLOT }, PROBE_QUESTION];
     const [gap, firstId] = tokenizer.splitAtControls(template.render(exchange, []).split(SLOT)[1] ?? '');
@@ -41,6 +39,7 @@ export class JinjaRenderer implements Renderer {
       throw new InputError("Nothing ends this model's turn. Set eos_token in its tokenizer_config.json.");
     }
     this.#end = tokenizer.decode([endId]);
+    this.#endsInQuestion = this.#countEnds(this.#afterQuestion([], [], true));
     this.stopIds = [...new Set([endId, ...tokenizer.eosIds])];
     this.#calls = template.argumentsAs ? syntaxes.find((syntax) => this.#readsBack(syntax)) : jsonCalls;
   }
@@ -68,16 +67,11 @@ export class JinjaRenderer implements Renderer {
     return readMessage(this.#readThought(sampledIds), this.#calls ?? jsonCalls, tools);
   }
 
-  /** Renders the last turn and what follows it behind a stand-in question, and keeps what follows. */
   bridge(last: LastTurn, added: readonly Message[], tools: readonly ToolSpec[]): Rendered | undefined {
     const reply = last.history.at(-1);
     if (reply?.role !== 'assistant' || added.some(({ role }) => role === 'system')) return undefined;
-    if (this.#settings.stripsReasoning && this.#reasons) return undefined;
-    const turn = [PROBE_QUESTION, { ...reply, content: reply.content && '.', reasoning_content: '' }];
-    const listed = this.#listed(tools);
-    const before = this.#template.render(this.#prepare(turn), listed, { prompt: false });
-    const after = this.#template.render(this.#prepare([...turn, ...added]), listed);
-    const next = this.#textFromEnd(before, after);
+    if (this.#settings.stripsReasoning && this.#mayLoseReasoning(last, added)) return undefined;
+    const next = this.#writeAfter(reply, added, this.#listed(tools));
     if (next === undefined) return undefined;
 
     const lastId = last.sampledIds.at(-1) ?? -1;
@@ -91,43 +85,66 @@ export class JinjaRenderer implements Renderer {
     return this.#codec.encode(this.#writeReply(reply) + this.#end, { continues: true }).ids;
   }
 
+  /** When the template drops reasoning is not known, so any turn with some, and any new question, may. */
+  #mayLoseReasoning({ sampledIds }: LastTurn, added: readonly Message[]): boolean {
+    if (!this.#reasons) return false;
+    const text = this.#template.prefill + this.#codec.decode(sampledIds);
+    return text.includes('think>') || added.some(({ role }) => role === 'user');
+  }
+
   /** What the model would write after the prompt, short of its stop token. */
   #writeReply(reply: Message): string {
-    const prompt = this.#template.render([PROBE_QUESTION], []);
-    const whole = this.#template.render([PROBE_QUESTION, ...this.#prepare([reply])], [], { prompt: false });
-    const header = prompt.slice(0, prompt.length - this.#prefill.length).trimEnd();
+    const prompt = this.#afterQuestion([], [], true);
+    const whole = this.#afterQuestion(this.#prepare([reply]), [], false);
+    const header = prompt.slice(0, prompt.length - this.#template.prefill.length).trimEnd();
     if (!whole.startsWith(header)) {
       throw new InputError(
         "The model's template starts a finished reply otherwise than its prompt does. Set renderer.type to a family.",
       );
     }
-    const end = whole.lastIndexOf(this.#end);
-    const turn = end < header.length ? whole : whole.slice(0, end);
+    const end = whole.indexOf(this.#end, header.length);
+    const turn = end < 0 ? whole : whole.slice(0, end);
     if (turn.startsWith(prompt)) return turn.slice(prompt.length);
     // The template leaves out, in a finished reply, the tags that its prompt has.
     const { reasoning } = replyOf(reply, this.#codec, this.#reasons);
-    const thought = readThinkTags(this.#prefill).isOpen ? reasoning + CLOSE_REASONING : '';
+    const thought = readThinkTags(this.#template.prefill).isOpen ? reasoning + CLOSE_REASONING : '';
     return thought + readThinkTags(turn.slice(header.length)).rest.trimStart();
   }
 
-  /** The part of `after` from where the reply that `before` ends with stops. */
-  #textFromEnd(before: string, after: string): string | undefined {
-    if (!before.trimEnd().endsWith(this.#end)) {
-      return after.startsWith(before) ? after.slice(before.length) : undefined;
+  /** What the template writes from the end of `reply` on, its end token included. */
+  #writeAfter(reply: Message, added: readonly Message[], tools: readonly ToolSpec[]): string | undefined {
+    const turn = { ...reply, content: reply.content && '.', reasoning_content: '' };
+    const write = (more: readonly Message[], prompt: boolean) =>
+      this.#afterQuestion(this.#prepare([turn, ...more]), tools, prompt);
+    const whole = write(added, true);
+    // The reply may be written differently once something follows it, so its end is found by counting.
+    const ends = this.#countEnds(write([], true));
+    if (ends > this.#endsInQuestion) {
+      const parts = whole.split(this.#end).slice(ends);
+      return parts.length > 0 ? ['', ...parts].join(this.#end) : undefined;
     }
-    // The reply itself may be written differently once something follows it, so count the turn ends.
-    const parts = after.split(this.#end).slice(before.split(this.#end).length - 1);
-    return parts.length > 0 ? ['', ...parts].join(this.#end) : undefined;
+    const upToReply = write([], false);
+    return whole.startsWith(upToReply) ? whole.slice(upToReply.length) : undefined;
+  }
+
+  /** What the template writes after the content of a stand-in question. */
+  #afterQuestion(messages: readonly Message[], tools: readonly ToolSpec[], prompt: boolean): string {
+    const text = this.#template.render([{ role: 'user', content: SLOT }, ...messages], tools, { prompt });
+    return text.slice(text.indexOf(SLOT) + 1);
+  }
+
+  #countEnds(text: string): number {
+    return text.split(this.#end).length - 1;
   }
 
   #readsBack(syntax: CallSyntax): boolean {
     const text = this.#writeReply({ role: 'assistant', content: '', tool_calls: [PROBE_CALL] });
-    const message = readMessage(readThinkTags(this.#prefill + text), syntax, [PROBE_TOOL]);
+    const message = readMessage(readThinkTags(this.#template.prefill + text), syntax, [PROBE_TOOL]);
     return JSON.stringify(message.tool_calls?.[0]?.function) === JSON.stringify(PROBE_CALL.function);
   }
 
   #readThought(sampledIds: Int32Array): Thought {
-    const text = this.#prefill + this.#codec.decode(withoutStop(sampledIds, this.stopIds));
+    const text = this.#template.prefill + this.#codec.decode(withoutStop(sampledIds, this.stopIds));
     return this.#reasons ? readThinkTags(text) : noThought(text);
   }
 

@@ -1,20 +1,25 @@
 /** The model's own Jinja chat template, and what can be learnt of it by trying it. */
-import { Template } from '@huggingface/jinja';
 import type { RendererConfig } from '../../core/config/renderer.ts';
 import { InputError, messageOf } from '../../core/errors.ts';
 import type { Message, ToolCall, ToolSpec } from '../../core/messages.ts';
 import type { Tokenizer } from '../../model/tokenizer.ts';
+import { kimiToolTypes } from './families/kimi-tools.ts';
 import { isObject, parseJson } from './json.ts';
+import { compileTemplate } from './python-str.ts';
 
 export const PROBE_TOOL: ToolSpec = {
   name: 'look_up',
   description: 'Finds an entry.',
-  parameters: { type: 'object', properties: { entry_key: { type: 'string' } }, required: ['entry_key'] },
+  parameters: {
+    type: 'object',
+    properties: { entry_key: { type: 'string' }, exact: { type: 'boolean' } },
+    required: ['entry_key'],
+  },
 };
 export const PROBE_CALL: ToolCall = {
   id: 'call_0000',
   type: 'function',
-  function: { name: 'look_up', arguments: '{"entry_key": "north"}' },
+  function: { name: 'look_up', arguments: '{"entry_key": "north", "exact": true}' },
 };
 export const PROBE_QUESTION: Message = { role: 'user', content: 'Where?' };
 
@@ -25,8 +30,10 @@ export class ChatTemplate {
   readonly argumentsAs: 'object' | 'text' | undefined;
   /** Whether its prompt lets the model reason first. */
   readonly thinking: boolean;
+  /** The `<think>` tags at the end of its prompt. */
+  readonly prefill: string;
 
-  readonly #template: Template;
+  readonly #fill: ReturnType<typeof compileTemplate>;
   readonly #variables: Record<string, unknown>;
 
   constructor(
@@ -34,13 +41,14 @@ export class ChatTemplate {
     tokenizer: Tokenizer,
     { thinking, template_options: options }: RendererConfig,
   ) {
-    this.#template = compile(source);
+    this.#fill = compile(source);
     const blanks = { bos_token: '', eos_token: '' };
     this.#variables = { ...blanks, ...tokenizer.namedTokens, ...options, ...thinkingSwitch(thinking) };
 
     const prompt = this.render([PROBE_QUESTION], []);
     const [on, off] = [true, false].map((value) => this.#try([PROBE_QUESTION], [], thinkingSwitch(value)));
-    this.thinking = on === off ? /<think>\s*$/.test(prompt) : prompt === on;
+    this.prefill = /(<\/?think>\s*)*$/.exec(prompt)![0];
+    this.thinking = on === off ? this.prefill.trim() === '<think>' : prompt === on;
     this.describesTools = this.#try([PROBE_QUESTION], [PROBE_TOOL]).includes(PROBE_TOOL.name);
     this.argumentsAs = (['object', 'text'] as const).find((form) => this.#writesArguments(form));
   }
@@ -74,13 +82,15 @@ export class ChatTemplate {
 
   #run(messages: readonly object[], tools: readonly ToolSpec[], overrides: object): string {
     const wrapped = tools.length > 0 ? tools.map((tool) => ({ type: 'function', function: tool })) : null;
-    return this.#template.render({ ...this.#variables, ...overrides, messages, tools: wrapped });
+    const types =
+      wrapped && this.source.includes('tools_ts_str') ? { tools_ts_str: kimiToolTypes(tools) } : {};
+    return this.#fill({ ...this.#variables, ...overrides, ...types, messages, tools: wrapped });
   }
 }
 
-function compile(source: string): Template {
+function compile(source: string): ReturnType<typeof compileTemplate> {
   try {
-    return new Template(source);
+    return compileTemplate(source);
   } catch (error) {
     throw new InputError(
       `The model's chat template cannot be read: ${messageOf(error)}. ` +

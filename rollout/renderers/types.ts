@@ -28,8 +28,11 @@ export interface Renderer {
    * Undefined where appending is unsafe; the caller then renders afresh, which starts a new sample.
    */
   bridge(last: LastTurn, added: readonly Message[], tools: readonly ToolSpec[]): Rendered | undefined;
-  /** The ids that a model would sample to write `reply`, with its stop id. For supervised data. */
-  renderReply(reply: Message, tools: readonly ToolSpec[]): Int32Array;
+  /**
+   * The ids that a model would sample to write `reply`, with its stop id. For supervised data.
+   * `previous` is the message that it answers: some families prompt differently after a tool's result.
+   */
+  renderReply(reply: Message, tools: readonly ToolSpec[], previous?: Message): Int32Array;
 }
 
 /** A renderer that can be held to the model's own chat template. */

@@ -45,7 +45,8 @@ export const qwen25: Family = () => ({
 
 export const qwen3: Family = (options) => ({
   ...qwen25(options),
-  prefill: options.thinking ? '' : thinkBlock(''),
+  // The Thinking models' prompts open the reasoning; the others leave that to the model.
+  prefill: options.thinking ? (options.template?.prefill ?? '') : thinkBlock(''),
   thought: (reasoning, place) =>
     place === 'live' || (place === 'recent' && reasoning) ? thinkBlock(trimNewlines(reasoning)) : '',
 });

@@ -26,7 +26,7 @@ const turn = (kind: string, name: string, content: string) =>
 
 export const kimiK2: Family = ({ template }) => {
   // The first release names no tool in a result, and has a backslash and an n where a newline was meant.
-  const isFirstRelease = template.includes('tool_call_id }}\\n');
+  const isFirstRelease = template?.source.includes('tool_call_id }}\\n');
   const newline = isFirstRelease ? '\\n' : '\n';
   return {
     tokens: ['<|im_system|>', '<|im_user|>', '<|im_assistant|>', '<|im_middle|>', '<|im_end|>'],

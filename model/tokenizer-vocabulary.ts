@@ -1,0 +1,123 @@
+/** Ordinary text <-> ids, by the stages of Hugging Face's package. Added tokens are not its business. */
+import { Tokenizer as HuggingFaceTokenizer } from '@huggingface/tokenizers';
+
+/** The package's own declarations do not resolve under NodeNext. */
+interface Stages {
+  normalizer: ((text: string) => string) | null;
+  pre_tokenizer: ((text: string, options: { section_index: number }) => string[]) | null;
+  model: ((words: string[]) => string[]) & {
+    vocab: (string | undefined)[];
+    tokens_to_ids: Map<string, number>;
+    unk_token_id?: number;
+  };
+  post_processor: ((tokens: string[], pair: null, addSpecial: true) => { tokens: string[] }) | null;
+  decoder: ((tokens: string[]) => string) | null;
+}
+
+type StagesConstructor = new (definition: object, config: object) => Stages;
+type PreTokenizer = Record<string, unknown> & { pretokenizers?: PreTokenizer[] };
+
+const GPT2_WORDS = String.raw`'s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+`;
+const CACHED_WORDS = 100_000;
+/** V8 copies a substring up to this length; a longer one would keep its whole text alive in the cache. */
+const LONGEST_CACHED_WORD = 12;
+
+/** Byte-level vocabularies spell each byte with a visible character: itself, or one from U+0100 on. */
+export const BYTE_ALPHABET: readonly string[] = (() => {
+  let spare = 0x100;
+  return Array.from({ length: 256 }, (_, byte) => {
+    const isVisible = (byte > 0x20 && byte < 0x7f) || (byte > 0xa0 && byte !== 0xad);
+    return String.fromCharCode(isVisible ? byte : spare++);
+  });
+})();
+
+export function spellBytes(text: string): string {
+  let spelt = '';
+  for (const byte of Buffer.from(text)) spelt += BYTE_ALPHABET[byte];
+  return spelt;
+}
+
+export class Vocabulary {
+  readonly size: number;
+  /** What the post-processor puts before a text. */
+  readonly startTokens: string[];
+
+  readonly #stages: Stages;
+  readonly #isByteLevel: boolean;
+  /** Spelling words as bytes is the package's slowest step, so it is done here, behind the cache. */
+  readonly #spellsWords: boolean;
+  readonly #wordIds = new Map<string, number[]>();
+
+  /** `definition` is the content of tokenizer.json. */
+  constructor(definition: Record<string, unknown>) {
+    const steps = stepsOf(definition.pre_tokenizer as PreTokenizer | null | undefined);
+    const last = steps.at(-1);
+    this.#isByteLevel = last?.type === 'ByteLevel';
+    this.#spellsWords = this.#isByteLevel && !last?.add_prefix_space;
+    const pretokenizers = this.#spellsWords ? steps.slice(0, -1) : steps;
+    const bare = {
+      ...{ normalizer: null, post_processor: null, decoder: null, ...definition },
+      pre_tokenizer: { type: 'Sequence', pretokenizers },
+      added_tokens: [],
+    };
+    this.#stages = new (HuggingFaceTokenizer as StagesConstructor)(bare, {});
+    this.size = this.#stages.model.vocab.length;
+    const framed = this.#stages.post_processor?.([''], null, true).tokens ?? [''];
+    this.startTokens = framed.slice(0, framed.indexOf(''));
+  }
+
+  idOf(token: string): number | undefined {
+    return this.#stages.model.tokens_to_ids.get(token);
+  }
+
+  /** Appends the text's ids to `ids`. */
+  encode(text: string, continues: boolean, ids: number[]): void {
+    const { normalizer, pre_tokenizer: splitWords } = this.#stages;
+    for (const word of splitWords!(normalizer?.(text) ?? text, { section_index: Number(continues) })) {
+      for (const id of this.#wordIds.get(word) ?? this.#encodeWord(word)) ids.push(id);
+    }
+  }
+
+  /** Ids that it does not have are left out. */
+  decode(ids: readonly number[], continues: boolean): string {
+    const { decoder, model } = this.#stages;
+    const tokens = ids.map((id) => model.vocab[id]).filter((token) => token !== undefined);
+    if (tokens.length === 0) return '';
+    if (!decoder) return tokens.join(' ');
+    // Some decoders drop the first token's leading space; a dummy takes that place.
+    return continues ? decoder(['a', ...tokens]).slice(1) : decoder(tokens);
+  }
+
+  byteLength(id: number): number {
+    const token = this.#stages.model.vocab[id] ?? '';
+    if (this.#isByteLevel) return token.length;
+    return /^<0x..>$/.test(token) ? 1 : Buffer.byteLength(token.replaceAll('▁', ' '));
+  }
+
+  #encodeWord(word: string): number[] {
+    const { model } = this.#stages;
+    const tokens = model([this.#spellsWords ? spellBytes(word) : word]);
+    const ids = tokens.flatMap((token) => model.tokens_to_ids.get(token) ?? model.unk_token_id ?? []);
+    if (this.#wordIds.size >= CACHED_WORDS) this.#wordIds.clear();
+    if (word.length <= LONGEST_CACHED_WORD) this.#wordIds.set(word, ids);
+    return ids;
+  }
+}
+
+/**
+ * A pre-tokenizer as a flat list of steps. The package's `Digits` and `ByteLevel` disagree with the Rust
+ * library on what a digit and a space are, and its `Split` does not, so that one does their splitting.
+ */
+function stepsOf(step: PreTokenizer | null | undefined): PreTokenizer[] {
+  const split = (Regex: string) => ({
+    type: 'Split',
+    pattern: { Regex },
+    behavior: 'Isolated',
+    invert: false,
+  });
+  if (!step) return [];
+  if (step.pretokenizers) return step.pretokenizers.flatMap(stepsOf);
+  if (step.type === 'Digits') return [split(step.individual_digits ? '\\p{N}' : '\\p{N}+')];
+  if (step.type !== 'ByteLevel' || step.use_regex === false || step.add_prefix_space) return [step];
+  return [split(GPT2_WORDS), { ...step, use_regex: false }];
+}

@@ -1,0 +1,75 @@
+import assert from 'node:assert/strict';
+import { mkdtemp, readFile, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { gunzipSync } from 'node:zlib';
+import fc from 'fast-check';
+import { writeSmallTokenizer } from '../../model/small-tokenizer.ts';
+import { loadTokenizer } from '../../model/tokenizer.ts';
+import { dataFile, runPython, smollm2Dir, tokenizerDir } from '../support/peers.ts';
+
+const rows = (bytes) => bytes.toString().trim().split('\n').map(JSON.parse);
+const gsm8k = rows(await readFile(dataFile('gsm8k-test-800.jsonl'))).slice(0, 150);
+const humanEval = rows(gunzipSync(await readFile(dataFile('HumanEval.jsonl.gz'))));
+const PIECES = [
+  ...[' ', '  ', '\n', '\r\n', '\t', '\u0085', '\u00a0', '\u2028', '\u3000', '\ufeff', '\u200d', '\0'],
+  ...[
+    "'s",
+    "'LL",
+    'word',
+    'Éa',
+    'e\u0301',
+    'ß',
+    '1',
+    '2024',
+    '²',
+    '½',
+    '٣',
+    'Ⅷ',
+    '你好',
+    'こんにちは',
+    '한글',
+  ],
+  ...['مرحبا', 'नमस्ते', '👩‍👩‍👧', '🙂', '.', '...', '/', '_', '▁', '<', '|>'],
+  ...['<|im_end|>', '<think>', '<|eot_id|>', '<｜User｜>', '<|end|>', '</s>'],
+];
+const TEXTS = [
+  ...gsm8k.map((row) => `${row.question}\n${row.answer}`),
+  ...humanEval.map((row) => row.prompt + row.canonical_solution),
+  ...fc.sample(fc.string({ unit: fc.constantFrom(...PIECES), maxLength: 12 }), { numRuns: 800, seed: 1 }),
+];
+
+const REFERENCE = `
+from tokenizers import Tokenizer
+tokenizer = Tokenizer.from_file(data["dir"] + "/tokenizer.json")
+ids = [tokenizer.encode(text, add_special_tokens=False).ids for text in data["texts"]]
+result = {"ids": ids, "texts": [tokenizer.decode(one, skip_special_tokens=False) for one in ids],
+          "start": tokenizer.encode("").ids, "size": tokenizer.get_vocab_size()}
+`;
+
+async function assertAgrees(dir) {
+  const [expected, tokenizer] = await Promise.all([
+    runPython(REFERENCE, { dir, texts: TEXTS }),
+    loadTokenizer(dir),
+  ]);
+  TEXTS.forEach((text, index) => {
+    assert.deepEqual(tokenizer.encode(text), expected.ids[index], JSON.stringify(text));
+    assert.equal(tokenizer.decode(expected.ids[index]), expected.texts[index]);
+  });
+  assert.deepEqual(tokenizer.startIds, expected.start);
+  assert.equal(tokenizer.size, expected.size);
+}
+
+test('SmolLM2 tokenises as Python does', () => assertAgrees(smollm2Dir()));
+
+for (const name of ['qwen3', 'llama3_1', 'deepseek_v3', 'gptoss', 'llama2']) {
+  test(`${name} tokenises as Python does`, () => assertAgrees(tokenizerDir(name)));
+}
+
+test('Python reads a small tokenizer the same way', async (t) => {
+  const dir = await mkdtemp(join(tmpdir(), 'ratchet-tokenizer-'));
+  t.after(() => rm(dir, { recursive: true }));
+  await writeSmallTokenizer(dir, { words: [' the', 'the', '):\n', '你好', '...', '[0]'] });
+  await assertAgrees(dir);
+});
