@@ -6,7 +6,7 @@ export type HostArray = Float32Array | Int32Array | Uint8Array;
 /** A `TF_Graph`. Adding an op checks its types and infers its shapes, and runs nothing. */
 export class Graph {
   readonly pointer: Pointer;
-  private opCount = 0;
+  opCount = 0;
   private readonly listInputs = new Map<string, boolean[]>();
 
   constructor(private readonly api: CApi) {
