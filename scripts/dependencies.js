@@ -62,8 +62,8 @@ function install(root, env) {
   writeFileSync(unfinished, '');
   // These outrank whatever an npm command that is running this one has put in the environment.
   const scope = ['--include=dev', '--include=optional', '--no-global', '--no-dry-run', '--prefix=.'];
-  const quiet = ['--no-audit', '--no-fund', '--loglevel=error'];
-  const npm = spawnSync('npm', ['install', '--no-save', '--ignore-scripts', ...scope, ...quiet], {
+  const brisk = ['--prefer-offline', '--no-audit', '--no-fund', '--loglevel=error'];
+  const npm = spawnSync('npm', ['install', '--no-save', '--ignore-scripts', ...scope, ...brisk], {
     cwd: root,
     env,
     stdio: ['ignore', 2, 2],
