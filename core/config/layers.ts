@@ -1,0 +1,115 @@
+/** A config is a stack of layers: the files that it extends, its own file, then each override. */
+import { existsSync } from 'node:fs';
+import { dirname, extname, isAbsolute, join, resolve } from 'node:path';
+import { parse as parseToml, TomlError } from 'smol-toml';
+import { isMap, isNode, isScalar, LineCounter, parseDocument, visit } from 'yaml';
+import { InputError, messageOf } from '../errors.ts';
+import { isRecord } from '../json.ts';
+import { readLines } from '../text-file.ts';
+import { listKeys } from './keys.ts';
+
+export interface Layer {
+  values: Record<string, unknown>;
+  /** Where its relative paths start. */
+  dir: string;
+  /** The place that sets `path`, such as `run.yaml:12`. */
+  locate(path: readonly PropertyKey[]): string;
+}
+
+interface Parsed {
+  values: unknown;
+  lineOf: (path: readonly PropertyKey[]) => number | undefined;
+}
+
+/** The layers of a file, those that it extends first. */
+export async function fileLayers(file: string, extendedBy: readonly string[] = []): Promise<Layer[]> {
+  const lines = await readLines(file);
+  const parsed = extname(file).toLowerCase() === '.toml' ? readToml(file, lines) : readYaml(file, lines);
+  if (!isRecord(parsed.values)) {
+    throw new InputError(`${file} holds no config. It needs the sections model, data and reward.`);
+  }
+  const { extends: bases, ...values } = parsed.values;
+  const locate: Layer['locate'] = (path) => [file, parsed.lineOf(path)].filter(Boolean).join(':');
+  const chain = [...extendedBy, resolve(file)];
+
+  const layers: Layer[] = [];
+  for (const base of [bases ?? []].flat()) {
+    const refuse = (why: string) => new InputError(`${locate(['extends'])}: extends ${why}.`);
+    if (typeof base !== 'string') throw refuse('must be a file, or a list of files');
+    const baseFile = isAbsolute(base) ? base : join(dirname(file), base);
+    if (!existsSync(baseFile))
+      throw refuse(`names ${baseFile}, which does not exist. Paths start at this file`);
+    if (chain.includes(resolve(baseFile)))
+      throw refuse(`${base}, which leads back here. Remove one of the links`);
+    layers.push(...(await fileLayers(baseFile, chain)));
+  }
+  return [...layers, { values, dir: dirname(file), locate }];
+}
+
+function readYaml(file: string, lines: string[]): Parsed {
+  const lineCounter = new LineCounter();
+  const document = parseDocument(`${lines.join('\n')}\n`, { lineCounter, merge: true, prettyErrors: false });
+  const [error] = document.errors;
+  if (error) {
+    throw new InputError(
+      `${file}:${lineCounter.linePos(error.pos[0]).line}: not valid YAML: ${error.message}.`,
+    );
+  }
+  // A section whose keys are all commented out says nothing, whereas `null` removes what was inherited.
+  visit(document, {
+    Pair: (_, { value }) =>
+      isScalar(value) && value.value === null && !value.source ? visit.REMOVE : undefined,
+  });
+  const lineOf: Parsed['lineOf'] = (path) => {
+    if (path.length === 0) return undefined;
+    const parent = document.getIn(path.slice(0, -1), true);
+    const node = isMap(parent) && parent.items.find(({ key }) => String(key) === path.at(-1))?.key;
+    return isNode(node) && node.range ? lineCounter.linePos(node.range[0]).line : lineOf(path.slice(0, -1));
+  };
+  try {
+    return { values: document.toJS(), lineOf };
+  } catch (error) {
+    throw new InputError(`${file}: not valid YAML: ${messageOf(error)}.`);
+  }
+}
+
+function readToml(file: string, lines: string[]): Parsed {
+  try {
+    return { values: parseToml(lines.join('\n')), lineOf: (path) => findTomlLine(lines, path.map(String)) };
+  } catch (error) {
+    if (!(error instanceof TomlError)) throw error;
+    throw new InputError(`${file}:${error.line}: ${error.message.split('\n')[0]}.`);
+  }
+}
+
+/** The parser keeps no positions, so this follows the table headers and keys. */
+function findTomlLine(lines: string[], path: string[]): number | undefined {
+  if (path.length === 0) return undefined;
+  let table = '';
+  const index = lines.findIndex((line) => {
+    const [, header, key] = /^(?:\[+([\w.-]+)\]|([\w.-]+)=)/.exec(line.replace(/[\s"']/g, '')) ?? [];
+    if (header) table = `${header}.`;
+    return (header ?? key) && (key ? `${table}${key}.` : table).startsWith(`${path.join('.')}.`);
+  });
+  return index < 0 ? findTomlLine(lines, path.slice(0, -1)) : index + 1;
+}
+
+/** The layer of one `key=value`. */
+export function overrideLayer(override: string): Layer {
+  const [, key, text] = /^([\w-]+(?:\.[\w-]+)*)=([^]*)$/.exec(override) ?? [];
+  if (key === undefined || text === undefined) {
+    throw new InputError(`"${override}" is not an override. Write key=value, such as train.lr=1e-5.`);
+  }
+  const values = key.split('.').reduceRight((inner, name) => ({ [name]: inner }), readValue(key, text));
+  return { values: values as Layer['values'], dir: '.', locate: () => override };
+}
+
+/** Text is taken as it is, a list may be written `a,b`, and anything else is YAML. */
+function readValue(key: string, text: string): unknown {
+  const type = listKeys().find(({ name }) => name === key)?.schema.type;
+  if (text === 'null') return null;
+  if (type === 'string' && !/^("[^"]*"|'[^']*')$/.test(text)) return text;
+  if (type === 'array' && !text.startsWith('[')) return text.split(',').filter(Boolean);
+  const document = parseDocument(text);
+  return text === '' || document.errors.length > 0 ? text : document.toJS();
+}

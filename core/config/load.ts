@@ -1,0 +1,66 @@
+/** Files and overrides -> a checked config. */
+import { join, parse } from 'node:path';
+import { InputError } from '../errors.ts';
+import { isRecord, valueAt } from '../json.ts';
+import { listProblems, type Problem } from '../problems.ts';
+import { adviseOnKey } from './keys.ts';
+import { fileLayers, type Layer, overrideLayer } from './layers.ts';
+import { anchorPaths } from './paths.ts';
+import { type Config, configSchema, type ConfigInput } from './schema.ts';
+
+type Values = Layer['values'];
+
+/** Reads a YAML or TOML config, with the files that it `extends`, and applies overrides such as `train.lr=1e-5`. */
+export async function loadConfig(file: string, overrides: readonly string[] = []): Promise<Config> {
+  const defaults = { run: { dir: join('runs', parse(file).name) } };
+  const layers = [...(await fileLayers(file)), ...overrides.map(overrideLayer)];
+  return resolveLayers([{ values: defaults, dir: '.', locate: () => file }, ...layers]);
+}
+
+/** Checks a config that was written in code, and fills in its defaults. */
+export function resolveConfig(input: ConfigInput): Config {
+  return resolveLayers([{ values: input, dir: '.', locate: () => 'config' }]);
+}
+
+function resolveLayers(layers: Layer[]): Config {
+  const stack = layers.map(anchorPaths);
+  const values = stack.reduce(merge, { model: {} });
+  const result = configSchema.safeParse(values);
+  if (!result.success) {
+    const problems = listProblems(result.error.issues, values);
+    // A misspelt key is the likely cause of a missing one, so it comes first.
+    problems.sort((a, b) => Number(a.complaint !== undefined) - Number(b.complaint !== undefined));
+    throw new InputError(problems.map((problem) => explain(problem, layers)).join('\n'));
+  }
+  return keepReplacedReward(result.data, stack);
+}
+
+/** Sections merge key by key, a list replaces a list, and `null` removes a key. */
+function merge(base: Values, over: Values): Values {
+  const merged = new Map(Object.entries(base));
+  for (const [key, value] of Object.entries(over)) {
+    const inherited = merged.get(key);
+    if (value === null) merged.delete(key);
+    else if (isRecord(value)) merged.set(key, merge(isRecord(inherited) ? inherited : {}, value));
+    else if (value !== undefined) merged.set(key, value);
+  }
+  return Object.fromEntries(merged);
+}
+
+/** A control run with `reward.type=random` is evaluated like the run that it is the control for. */
+function keepReplacedReward(config: Config, stack: Values[]): Config {
+  if (config.reward.type !== 'random' || config.reward.eval_type) return config;
+  const replaced = stack
+    .map((values) => valueAt(values, ['reward', 'type']))
+    .findLast((type) => type && type !== 'random');
+  return typeof replaced === 'string'
+    ? { ...config, reward: { ...config.reward, eval_type: replaced } }
+    : config;
+}
+
+function explain({ path, complaint }: Problem, layers: Layer[]): string {
+  const source = layers.findLast(({ values }) => valueAt(values, path) !== undefined);
+  const place = source?.locate(path) ?? layers[0]!.locate([]);
+  const key = path.join('.');
+  return `${place}: ${complaint ? `${key} ${complaint}` : `unknown key ${key}. ${adviseOnKey(key)}`}`;
+}

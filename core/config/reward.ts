@@ -1,0 +1,31 @@
+import { z } from 'zod';
+import { suggest } from '../suggest.ts';
+import { isUserCode } from './sources.ts';
+
+export const REWARD_NAMES = ['gsm8k', 'f1', 'random', 'environment'] as const;
+export type RewardName = (typeof REWARD_NAMES)[number];
+
+export function isRewardName(text: string): text is RewardName {
+  return REWARD_NAMES.some((name) => name === text);
+}
+
+export const rewardTypeSchema = z.string().refine((text) => isRewardName(text) || isUserCode(text), {
+  error: ({ input }) =>
+    `must be ${REWARD_NAMES.join(', ')} or ./file.ts#export, not "${String(input)}".` +
+    suggest(String(input), REWARD_NAMES),
+});
+
+export const rewardSchema = z.strictObject({
+  type: rewardTypeSchema
+    .optional()
+    .describe(
+      'gsm8k, f1, random, environment (its own score) or ./file.ts#export. Needed if env.type is chat.',
+    ),
+  eval_type: rewardTypeSchema
+    .optional()
+    .describe(
+      'The reward of evaluations. By default type; under random, the type that it replaced, else environment.',
+    ),
+});
+
+export type RewardConfig = z.output<typeof rewardSchema>;

@@ -1,0 +1,70 @@
+/** Zod's findings, in plain words. */
+import type { z } from 'zod';
+import { isRecord, valueAt } from './json.ts';
+import { suggest } from './suggest.ts';
+
+type Issue = z.core.$ZodIssue;
+
+export interface Problem {
+  path: PropertyKey[];
+  /** Follows the key's name. Undefined if the key is unknown. */
+  complaint: string | undefined;
+}
+
+const KINDS: Record<string, string> = {
+  int: 'a whole number',
+  number: 'a number',
+  string: 'text',
+  boolean: 'true or false',
+  array: 'a list',
+  object: 'a set of keys and values',
+};
+
+/** One problem for each fault that a schema found in `input`. */
+export function listProblems(issues: readonly Issue[], input: unknown, base: PropertyKey[] = []): Problem[] {
+  return issues.flatMap((issue) => {
+    const path = [...base, ...issue.path];
+    if (issue.code === 'unrecognized_keys') {
+      return issue.keys.map((key) => ({ path: [...path, key], complaint: undefined }));
+    }
+    if (issue.code === 'invalid_union' && issue.errors.length > 0) {
+      return listProblems(issue.errors.find(isMeantVariant) ?? issue.errors[0]!, input, path);
+    }
+    return { path, complaint: complain(issue, valueAt(input, path)).replace(/(?<![.?])$/, '.') };
+  });
+}
+
+/** The variant of a union that was meant is the one that accepts the value's kind and its `type`. */
+function isMeantVariant(issues: Issue[]): boolean {
+  return !issues.some(
+    ({ code, path }) => path[0] === 'type' || (path.length === 0 && code === 'invalid_type'),
+  );
+}
+
+function complain(issue: Issue, value: unknown): string {
+  if (issue.code === 'custom') return issue.message;
+  if (value === undefined) return 'is missing. Add it';
+  const not = `not ${show(value)}`;
+  if (issue.code === 'invalid_type') return `must be ${KINDS[issue.expected] ?? issue.expected}, ${not}`;
+  if (issue.code === 'invalid_value') {
+    const names = issue.values.map(String);
+    return `must be one of ${names.join(', ')}, ${not}.${typeof value === 'string' ? suggest(value, names) : ''}`;
+  }
+  if (issue.code === 'too_small' && typeof value === 'number') {
+    return `must be ${issue.inclusive ? 'at least' : 'above'} ${issue.minimum}, ${not}`;
+  }
+  if (issue.code === 'too_big' && typeof value === 'number') {
+    return `must be ${issue.inclusive ? 'at most' : 'below'} ${issue.maximum}, ${not}`;
+  }
+  if (issue.code === 'too_small' && issue.minimum === 1) return 'must not be empty';
+  return issue.message.startsWith('must') ? issue.message : `is not valid: ${issue.message}`;
+}
+
+/** A value in a few characters, for an error message. */
+export function show(value: unknown): string {
+  if (Array.isArray(value)) return 'a list';
+  if (isRecord(value)) return 'an object';
+  if (typeof value === 'function') return 'a function';
+  if (typeof value !== 'string') return String(value);
+  return JSON.stringify(value.length > 60 ? `${value.slice(0, 60)}...` : value);
+}

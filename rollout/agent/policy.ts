@@ -1,0 +1,42 @@
+/** The seam between the agent loop and what answers a conversation: an engine with a renderer, or a chat API. */
+import type { Sampling } from '../../core/engine.ts';
+import type { Message, ToolSpec } from '../../core/messages.ts';
+import type { Episode, Step } from '../../core/trajectory.ts';
+
+export interface ReplyRequest {
+  /** The conversation so far. Between two requests it only grows. */
+  messages: readonly Message[];
+  maxNewTokens: number;
+  sampling: Sampling;
+  ignoreEos: boolean;
+  seed: number;
+  /** When it fires, the reply ends with what there is. */
+  signal: AbortSignal;
+}
+
+export interface Reply {
+  message: Message;
+  /** A chat API, which shows no tokens, leaves this out; such an episode cannot be trained on. */
+  tokens?: Omit<Step, 'reward'>;
+  /** How many tokens were sampled. */
+  length: number;
+  /** Whether a limit ended the reply, and not the model. */
+  isCutOff: boolean;
+}
+
+/** The model's side of one episode. */
+export interface Speaker {
+  /** Undefined if there is nothing to say: the context is full, or the signal fired before the first token. */
+  reply(request: ReplyRequest): Promise<Reply | undefined>;
+}
+
+export interface Conversation {
+  episode: Episode;
+  tools: readonly ToolSpec[];
+  /** The steps that a resumed episode has taken already. */
+  steps: readonly Step[];
+}
+
+export interface Policy {
+  join(conversation: Conversation): Speaker;
+}
