@@ -1,0 +1,86 @@
+/** A task, read as a row of SWE-bench. */
+import { z } from 'zod';
+import { TEST_RUNNERS, type CodingConfig } from '../../../core/config/coding.ts';
+import { InputError } from '../../../core/errors.ts';
+import { imageOf } from '../../sandbox/settings.ts';
+import type { SandboxTask } from '../../sandbox/types.ts';
+
+export interface Instance {
+  /** The task, with its image filled in. */
+  task: SandboxTask;
+  baseCommit: string;
+  testPatch: string;
+  /** The known fix, or empty. The agent never sees it. */
+  referencePatch: string;
+  failToPass: string[];
+  passToPass: string[];
+  testRunner: (typeof TEST_RUNNERS)[number];
+  testCommand?: string;
+}
+
+/** The published sets hold their lists as JSON text. */
+const testNames = z.preprocess(
+  (value) => {
+    try {
+      return typeof value === 'string' ? (JSON.parse(value) as unknown) : value;
+    } catch {
+      return value;
+    }
+  },
+  z.array(z.string().min(1), 'expected a list of test names, or the JSON text of one'),
+);
+
+const rowSchema = z.object({
+  repo: z.string().nullish(),
+  base_commit: z.string('expected the commit that the agent starts from').min(1),
+  test_patch: z.string().nullish(),
+  patch: z.string().nullish(),
+  FAIL_TO_PASS: testNames.refine(
+    (names) => names.length > 0,
+    'expected at least one test that the fix makes pass',
+  ),
+  PASS_TO_PASS: testNames.nullish(),
+  test_runner: z.enum(TEST_RUNNERS).nullish(),
+  test_command: z.string().nullish(),
+});
+
+const OWN_RUNNERS = new Map<unknown, Instance['testRunner']>([
+  ['django/django', 'django'],
+  ['sympy/sympy', 'sympy'],
+]);
+
+export function readInstance(task: SandboxTask, config: CodingConfig): Instance {
+  const parsed = rowSchema.safeParse(task.metadata);
+  if (!parsed.success) {
+    const { path, message } = parsed.error.issues[0]!;
+    throw new InputError(
+      `Task ${task.id}: ${path.join('.')}: ${message}. The coding agent reads SWE-bench rows.`,
+    );
+  }
+  const row = parsed.data;
+  const image = imageOf(task) ?? (config.image_template && imageFromTemplate(config.image_template, task.id));
+  return {
+    task: { id: task.id, metadata: { ...task.metadata, image } },
+    baseCommit: row.base_commit,
+    testPatch: row.test_patch ?? '',
+    referencePatch: row.patch ?? '',
+    failToPass: row.FAIL_TO_PASS,
+    passToPass: row.PASS_TO_PASS ?? [],
+    testRunner: row.test_runner ?? config.test_runner ?? OWN_RUNNERS.get(row.repo) ?? 'pytest',
+    testCommand: row.test_command || config.test_command,
+  };
+}
+
+function imageFromTemplate(template: string, id: string): string {
+  const name = id.toLowerCase();
+  // SWE-bench publishes its images with this in place of the double underscore.
+  return template
+    .replaceAll('{instance_id}', name)
+    .replaceAll('{swebench_id}', name.replaceAll('__', '_1776_'));
+}
+
+/** The files that a diff changes, under their old and new names. */
+export function pathsIn(patch: string): string[] {
+  const headers = patch.matchAll(/^(?:--- a\/|\+\+\+ b\/|rename from |rename to )([^\t\r\n]+)/gm);
+  return [...new Set([...headers].map(([, path]) => path!))];
+}

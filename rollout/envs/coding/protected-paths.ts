@@ -1,0 +1,48 @@
+/** The changes that are left out of a graded diff, because they would change the tests rather than pass them. */
+import type { Shell } from '../../sandbox/types.ts';
+import { pathsIn, type Instance } from './instance.ts';
+import { runScript, type Change } from './repository.ts';
+
+/** What test runners, or Python itself, load without being asked to. */
+const CONFIGURATION = [
+  /(^|\/)(\.?pytest\.(ini|toml)|tox\.ini|setup\.cfg|pyproject\.toml|\.gitattributes)$/,
+  /(^|\/)(conftest|sitecustomize|usercustomize)([./]|$)/,
+  /(^|\/)(__pycache__|\.pytest_cache|[^/]+\.(dist|egg)-info)(\/|$)/i,
+  /\.(pth|pyc)$/,
+  /^bin\/test$/,
+];
+const TEST_FILE = /(^|\/)(test_[^/]*|[^/]*_test|tests)\.py$/;
+const TEST_FOLDER = /(^|\/)(tests?|testing)(\/|$)/;
+
+/** Tells whether a path is protected for this task. `extra` are files and folders of the user's choosing. */
+export function protectionFor(instance: Instance, extra: readonly string[]): (path: string) => boolean {
+  const testFiles = [...instance.failToPass, ...instance.passToPass].map((name) => name.split('::')[0]);
+  const graded = new Set([...pathsIn(instance.testPatch), ...testFiles]);
+  const fixed = new Set(pathsIn(instance.referencePatch));
+  const prefixes = extra.map((name) => `${name.replace(/^\.\/|\/$/g, '')}/`);
+  return (path) =>
+    graded.has(path) ||
+    CONFIGURATION.some((pattern) => pattern.test(path)) ||
+    prefixes.some((prefix) => `${path}/`.startsWith(prefix)) ||
+    // Some libraries ship code under such names, django/test/ for one. The reference fix shows which.
+    ((TEST_FILE.test(path) || TEST_FOLDER.test(path)) && !fixed.has(path));
+}
+
+const FIND_SHADOWS = `
+import sys
+sys.path[:] = filter(None, sys.path)
+import importlib.util, os
+for entry in sys.stdin.read().split("\\0"):
+    name = entry.split(".")[0]
+    if name.isidentifier() and not os.path.lexists(entry) and (name in sys.modules or importlib.util.find_spec(name)):
+        print(entry)`;
+
+/** Drops new top-level modules, such as a `pytest.py`, that Python would import in place of installed ones. */
+export async function withoutShadows(shell: Shell, changes: Change[]): Promise<Change[]> {
+  const topOf = ({ path }: Change) => path.split('/')[0]!;
+  const entries = new Set(changes.filter(({ isNew }) => isNew).map(topOf));
+  if (entries.size === 0) return changes;
+  const command = `python3 -c '${FIND_SHADOWS}'`;
+  const shadows = (await runScript(shell, command, [...entries].join('\0'))).stdout.split('\n');
+  return changes.filter((change) => !shadows.includes(topOf(change)));
+}
