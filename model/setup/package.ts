@@ -9,19 +9,16 @@ import { downloadError, obtain } from './downloads.ts';
 import { BINDING_PACKAGE } from './pins.ts';
 import { runProgram } from './programs.ts';
 
-/** What the package's backend and kernels import. */
-const SHARED_DEPENDENCIES = ['@tensorflow/tfjs', 'google-protobuf'];
-
 /** The real folder of a dependency as seen from a file. Unlike `require.resolve`, it remembers nothing. */
-export function findDependency(name: string, from: string = import.meta.url): string | undefined {
+function findDependency(name: string, from: string = import.meta.url): string | undefined {
   const folders = (createRequire(from).resolve.paths(name) ?? []).map((parent) => join(parent, name));
   const folder = folders.find((candidate) => existsSync(join(candidate, 'package.json')));
   return folder && realpathSync(folder);
 }
 
 /** The folder of a dependency that every installation has. */
-export function dependencyFolder(name: string): string {
-  const folder = findDependency(name);
+export function dependencyFolder(name: string, from?: string): string {
+  const folder = findDependency(name, from);
   if (!folder) throw new FatalError(`The package ${name} is missing. Run npm install.`);
   return folder;
 }
@@ -41,9 +38,7 @@ export function installedPackage(): string | undefined {
  * of Ratchet, with links that make it import that installation's own tfjs.
  */
 export async function restorePackage(context: SetupContext): Promise<string> {
-  const links = SHARED_DEPENDENCIES.map(
-    (name) => [join('node_modules', name), dependencyFolder(name)] as const,
-  );
+  const links = sharedDependencies().map(([name, target]) => [join('node_modules', name), target] as const);
   const installation = createHash('sha256').update(JSON.stringify(links)).digest('hex').slice(0, 12);
   const folder = join(cacheFolder(context.env), `tfjs-node-gpu-${BINDING_PACKAGE.version}-${installation}`);
   const files = ['dist/nodejs_kernel_backend.js', ...links.map(([link]) => link)];
@@ -55,6 +50,16 @@ export async function restorePackage(context: SetupContext): Promise<string> {
     for (const [link, target] of links) await replaceWithLink(join(output, link), target);
   });
   return folder;
+}
+
+/** What the package's backend and kernels import, and where this installation has it. */
+function sharedDependencies(): [string, string][] {
+  const tfjs = dependencyFolder('@tensorflow/tfjs');
+  return [
+    ['@tensorflow/tfjs', tfjs],
+    ['@tensorflow/tfjs-core', dependencyFolder('@tensorflow/tfjs-core', join(tfjs, 'package.json'))],
+    ['google-protobuf', dependencyFolder('google-protobuf')],
+  ];
 }
 
 async function download(folder: string, { env, report }: SetupContext): Promise<string> {
