@@ -17,11 +17,23 @@ export interface Message {
   name?: string;
 }
 
+/** A prompt as a conversation: plain text is the user's message. */
+export function messagesOf(prompt: string | Message[]): Message[] {
+  return typeof prompt === 'string' ? [{ role: 'user', content: prompt }] : prompt;
+}
+
 /** A tool as the model is told of it. `parameters` is a JSON Schema. */
 export interface ToolSpec {
   name: string;
   description: string;
   parameters: Record<string, unknown>;
+}
+
+/** A conversation whose assistant messages the model is taught to write. It does not start with one. */
+export interface Demonstration {
+  messages: Message[];
+  /** By default, the run's own. */
+  tools?: ToolSpec[];
 }
 
 /** Where a token came from. `template` covers headers, separators and turn ends that the model did not write. */

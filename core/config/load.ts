@@ -6,7 +6,7 @@ import { listProblems, type Problem } from '../problems.ts';
 import { adviseOnKey } from './keys.ts';
 import { fileLayers, type Layer, overrideLayer } from './layers.ts';
 import { anchorPaths } from './paths.ts';
-import { type Config, configSchema, type ConfigInput } from './schema.ts';
+import { type Config, configSchema } from './schema.ts';
 
 type Values = Layer['values'];
 
@@ -18,7 +18,7 @@ export async function loadConfig(file: string, overrides: readonly string[] = []
 }
 
 /** Checks a config that was written in code, and fills in its defaults. */
-export function resolveConfig(input: ConfigInput): Config {
+export function resolveConfig(input: Record<string, unknown>): Config {
   return resolveLayers([{ values: input, dir: '.', locate: () => 'config' }]);
 }
 

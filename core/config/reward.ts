@@ -2,14 +2,9 @@ import { z } from 'zod';
 import { suggest } from '../suggest.ts';
 import { isUserCode } from './sources.ts';
 
-export const REWARD_NAMES = ['gsm8k', 'f1', 'random', 'environment'] as const;
-export type RewardName = (typeof REWARD_NAMES)[number];
+export const REWARD_NAMES = ['gsm8k', 'f1', 'random', 'environment'];
 
-export function isRewardName(text: string): text is RewardName {
-  return REWARD_NAMES.some((name) => name === text);
-}
-
-export const rewardTypeSchema = z.string().refine((text) => isRewardName(text) || isUserCode(text), {
+const rewardTypeSchema = z.string().refine((text) => REWARD_NAMES.includes(text) || isUserCode(text), {
   error: ({ input }) =>
     `must be ${REWARD_NAMES.join(', ')} or ./file.ts#export, not "${String(input)}".` +
     suggest(String(input), REWARD_NAMES),

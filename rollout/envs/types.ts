@@ -16,7 +16,8 @@ export interface EnvironmentSession {
   readonly tools: ToolSpec[];
   /** Rewards may use it until `close`. */
   readonly sandbox?: Sandbox;
-  step(reply: Message): Promise<Observation>;
+  /** `signal` fires when the episode is cancelled or out of time; in the second case it is still scored. */
+  step(reply: Message, signal: AbortSignal): Promise<Observation>;
   /** The environment's own score of the finished episode. Without it, that is the sum of the turns' rewards. */
   score?(messages: readonly Message[]): Promise<Score>;
   /** The state as JSON, for an environment whose `restore` is `snapshot`. */
@@ -26,7 +27,10 @@ export interface EnvironmentSession {
 
 export interface OpenOptions {
   seed: number;
+  /** Fires when the episode is cancelled. */
   signal: AbortSignal;
+  /** The episode's sandbox, if the config has a `sandbox` section. It is disposed of after `close`. */
+  sandbox?: Sandbox;
   /** The state to continue from. */
   snapshot?: unknown;
 }

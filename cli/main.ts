@@ -1,0 +1,47 @@
+/** The `ratchet` command. Results go to standard output, progress and errors to standard error. */
+import { Command, CommanderError } from 'commander';
+import { registerGrade } from './commands/grade.ts';
+import { registerRecipeCommands } from './commands/recipe.ts';
+import { registerTasks } from './commands/tasks.ts';
+import { registerDoctor } from './doctor.ts';
+import { registerServe } from './serve.ts';
+
+const EXIT_CODES: Record<string, number> = { InputError: 2, FatalError: 1, InfrastructureError: 1 };
+
+function createProgram(): Command {
+  const program = new Command('ratchet')
+    .description('Train language-model agents with reinforcement learning.')
+    .addHelpText('after', '\nExample:\n  ratchet train configs/quickstart.yaml')
+    .showHelpAfterError('Add --help to see how the command is used.')
+    .exitOverride();
+  for (const register of [
+    registerRecipeCommands,
+    registerTasks,
+    registerGrade,
+    registerServe,
+    registerDoctor,
+  ]) {
+    register(program);
+  }
+  return program;
+}
+
+/** Shows an expected error as its message alone and any other with its stack, and gives the exit code. */
+function report(error: unknown): number {
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+  const exitCode = error instanceof Error ? EXIT_CODES[error.name] : undefined;
+  console.error(exitCode ? (error as Error).message : error);
+  return exitCode ?? 1;
+}
+
+// A reader such as `head` may leave before the output ends.
+process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+  if (error.code !== 'EPIPE') throw error;
+  process.exit();
+});
+
+try {
+  await createProgram().parseAsync();
+} catch (error) {
+  process.exitCode = report(error);
+}

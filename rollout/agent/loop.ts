@@ -1,0 +1,180 @@
+/**
+ * The agent loop: generate, act, observe, and at the end score. It never turns a fault into a reward: whatever an
+ * engine, environment or grader throws rejects the episode.
+ */
+import type { EpisodeConfig } from '../../core/config/episode.ts';
+import { InfrastructureError } from '../../core/errors.ts';
+import { deriveSeed } from '../../core/random.ts';
+import type {
+  EndReason,
+  Episode,
+  EpisodeOptions,
+  PlayEpisode,
+  Span,
+  Trajectory,
+} from '../../core/trajectory.ts';
+import type { Environment, EnvironmentSession, Observation } from '../envs/types.ts';
+import type { Scorer } from '../rewards/types.ts';
+import { unlessAborted, withDeadline } from './abort.ts';
+import type { Policy, Reply, Speaker } from './policy.ts';
+import { openSession } from './session.ts';
+import { Transcript } from './transcript.ts';
+
+export interface Agent {
+  policy: Policy;
+  environment: Environment;
+  scorer: Scorer;
+  settings: EpisodeConfig;
+}
+
+/** Plays episodes of `environment` with `policy`. */
+export function createPlayer(agent: Agent): PlayEpisode {
+  return async (episode, options) => {
+    options.signal.throwIfAborted();
+    options.onPhase?.('setup');
+    const startMs = now();
+    const { session, turns } = await openSession(agent.environment, episode, options);
+    try {
+      const transcript = new Transcript(session.messages, turns, agent.settings.loop_repeats);
+      return await new RunningEpisode(agent, episode, options, session, transcript).play(startMs);
+    } finally {
+      await session.close?.();
+    }
+  };
+}
+
+class RunningEpisode {
+  /** The spans since the last turn was reported. */
+  private spans: Span[] = [];
+
+  constructor(
+    private readonly agent: Agent,
+    private readonly episode: Episode,
+    private readonly options: EpisodeOptions,
+    private readonly session: EnvironmentSession,
+    private readonly transcript: Transcript,
+  ) {}
+
+  async play(startMs: number): Promise<Trajectory> {
+    const { episode, session, transcript } = this;
+    this.spans.push({ kind: 'setup', startMs, endMs: now() });
+    const endReason = transcript.endReason ?? (await this.playTurns());
+    const { steps, messages } = transcript;
+    if (steps.length === 0) {
+      throw new InfrastructureError(
+        endReason === 'timeout'
+          ? 'The model wrote nothing within rollout.episode_timeout_s. Raise it, or lower rollout.max_concurrent.'
+          : "The prompt does not fit in the model's context. Shorten it.",
+      );
+    }
+    const ids = { episodeId: episode.id, groupId: episode.groupId, taskId: episode.task.id };
+    const played = { ...ids, steps, messages, endReason };
+    const score = await this.timed('reward', () =>
+      unlessAborted(this.agent.scorer({ episode, session, played }), this.options.signal),
+    );
+    return { ...played, ...score, spans: [...transcript.spans, ...this.spans] };
+  }
+
+  private async playTurns(): Promise<EndReason> {
+    const { agent, episode, session, transcript } = this;
+    const speaker = agent.policy.join({ episode, tools: session.tools, steps: transcript.steps });
+    const spentMs = transcript.spans.reduce((total, span) => total + span.endMs - span.startMs, 0);
+    const limitMs = (agent.settings.episode_timeout_s ?? Infinity) * 1000;
+    const deadline = withDeadline(this.options.signal, limitMs - spentMs);
+    try {
+      let endReason: EndReason | undefined;
+      while (!endReason) endReason = await this.playTurn(speaker, deadline.signal);
+      return endReason;
+    } finally {
+      deadline.clear();
+    }
+  }
+
+  /** Says why the episode has ended, if it has. */
+  private async playTurn(speaker: Speaker, signal: AbortSignal): Promise<EndReason | undefined> {
+    const { transcript, options } = this;
+    const reply = await this.timed('generate', () => this.generate(speaker, signal));
+    if (!reply) return signal.aborted ? 'timeout' : 'max_tokens';
+    const observation = signal.aborted ? undefined : await this.timed('tool', () => this.act(reply, signal));
+
+    const reportedMessages = transcript.steps.length === 0 ? 0 : transcript.messages.length;
+    const step = { ...(reply.tokens ?? noTokens()), reward: observation?.reward ?? 0 };
+    transcript.add(step, reply.length, reply.message, observation?.messages ?? []);
+    const endReason = this.endReasonAfter(reply, observation);
+
+    const spans = this.spans.splice(0);
+    transcript.spans.push(...spans);
+    if (options.onTurn) {
+      const messages = transcript.messages.slice(reportedMessages);
+      const snapshot = await this.takeSnapshot();
+      await options.onTurn({ step, messages, spans, endReason, snapshot });
+    }
+    return endReason;
+  }
+
+  private generate(speaker: Speaker, signal: AbortSignal): Promise<Reply | undefined> {
+    const { settings } = this.agent;
+    return speaker.reply({
+      messages: this.transcript.messages,
+      maxNewTokens: Math.min(settings.max_new_tokens, this.tokensLeft),
+      sampling: { temperature: settings.temperature, topP: settings.top_p, topK: settings.top_k },
+      ignoreEos: settings.ignore_eos,
+      seed: deriveSeed(this.episode.seed, 'turn', this.transcript.steps.length),
+      signal,
+    });
+  }
+
+  /** Undefined if the time ran out first. */
+  private async act({ message }: Reply, signal: AbortSignal): Promise<Observation | undefined> {
+    try {
+      return await unlessAborted(this.session.step(message, signal), signal);
+    } catch (error) {
+      if (signal.aborted) return undefined;
+      throw error;
+    }
+  }
+
+  private endReasonAfter(reply: Reply, observation: Observation | undefined): EndReason | undefined {
+    if (!observation) return 'timeout';
+    if (observation.done) return reply.isCutOff ? 'max_tokens' : 'done';
+    if (this.transcript.loops.isLooping) return 'loop';
+    if (this.transcript.steps.length >= this.agent.settings.max_turns) return 'max_turns';
+    return this.tokensLeft <= 0 ? 'max_tokens' : undefined;
+  }
+
+  private get tokensLeft(): number {
+    return (this.agent.settings.max_episode_tokens ?? Infinity) - this.transcript.sampledTokens;
+  }
+
+  private async takeSnapshot(): Promise<unknown> {
+    if (this.agent.environment.restore !== 'snapshot') return undefined;
+    // A copy, since the session may go on changing what it returned.
+    return structuredClone(await unlessAborted(this.session.snapshot?.(), this.options.signal));
+  }
+
+  /** Runs one phase and records its span. A cancelled episode goes no further. */
+  private async timed<T>(kind: Span['kind'], work: () => Promise<T>): Promise<T> {
+    this.options.signal.throwIfAborted();
+    this.options.onPhase?.(kind);
+    const startMs = now();
+    const result = await work();
+    this.options.signal.throwIfAborted();
+    this.spans.push({ kind, startMs, endMs: now() });
+    return result;
+  }
+}
+
+function now(): number {
+  return performance.timeOrigin + performance.now();
+}
+
+function noTokens(): NonNullable<Reply['tokens']> {
+  return {
+    continues: true,
+    promptIds: new Int32Array(),
+    promptRoles: new Uint8Array(),
+    sampledIds: new Int32Array(),
+    logProbs: new Float32Array(),
+    versions: new Int32Array(),
+  };
+}

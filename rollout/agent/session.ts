@@ -1,0 +1,64 @@
+/** Opens an episode's environment, at its start or where a crash left it. */
+import { isDeepStrictEqual } from 'node:util';
+import type { Message } from '../../core/messages.ts';
+import type { Episode, EpisodeOptions, Turn } from '../../core/trajectory.ts';
+import type { Environment, EnvironmentSession } from '../envs/types.ts';
+import { unlessAborted } from './abort.ts';
+import { partsOf } from './transcript.ts';
+
+export interface Opened {
+  session: EnvironmentSession;
+  /** The turns that the session has behind it. */
+  turns: Turn[];
+}
+
+/** The caller closes the session. If this rejects, none is left open. */
+export async function openSession(
+  environment: Environment,
+  { task, environmentSeed: seed }: Episode,
+  { signal, resumeFrom: turns = [], onRestart }: EpisodeOptions,
+): Promise<Opened> {
+  async function open(snapshot?: unknown): Promise<EnvironmentSession> {
+    const opening = Promise.resolve(environment.open(structuredClone(task), { seed, signal, snapshot }));
+    return unlessAborted(opening, signal).catch((error: unknown) => {
+      // The cancelled episode does not wait for a slow start, but what starts late must still be closed.
+      opening.then((session) => session.close?.()).catch(() => {});
+      throw error;
+    });
+  }
+
+  const last = turns.at(-1);
+  if (!last || environment.restore === 'stateless') return { session: await open(), turns };
+  if (environment.restore === 'snapshot' && last.snapshot !== undefined) {
+    return { session: await open(last.snapshot), turns };
+  }
+  if (environment.restore === 'replay') {
+    const session = await open();
+    let isRestored = false;
+    try {
+      isRestored = await unlessAborted(replay(session, turns, signal), signal);
+      if (isRestored) return { session, turns };
+    } finally {
+      if (!isRestored) await session.close?.();
+    }
+  }
+  onRestart?.();
+  return { session: await open(), turns: [] };
+}
+
+/** Steps a fresh session through the same replies, and says whether it answered as it did before. */
+async function replay(
+  session: EnvironmentSession,
+  turns: readonly Turn[],
+  signal: AbortSignal,
+): Promise<boolean> {
+  const textOf = (messages: readonly Message[]) => messages.map(({ content }) => content);
+  for (const turn of turns) {
+    // The environment never finished the turn that ran out of time.
+    if (turn.endReason === 'timeout') break;
+    const { reply, results } = partsOf(turn);
+    const { messages } = await session.step(reply, signal);
+    if (signal.aborted || !isDeepStrictEqual(textOf(messages), textOf(results))) return false;
+  }
+  return true;
+}

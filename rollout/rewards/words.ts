@@ -1,0 +1,28 @@
+/** Compares answers word by word, as SQuAD does: without case, punctuation or articles. */
+import { answersOf } from './labels.ts';
+
+const ASCII_PUNCTUATION = /[!-/:-@[-`{-~]/g;
+const ARTICLES = /(?<![\p{L}\p{N}])(an?|the)(?![\p{L}\p{N}])/gu;
+
+function wordsOf(text: string): string[] {
+  return text.toLowerCase().replace(ASCII_PUNCTUATION, '').replace(ARTICLES, ' ').match(/\S+/g) ?? [];
+}
+
+/** The F1 of the words that the response shares with the label, or with the best of a list of labels. */
+export function f1(response: string, label: unknown): number {
+  const said = wordsOf(response);
+  return Math.max(...answersOf(label).map((answer) => overlap(said, wordsOf(answer))));
+}
+
+function overlap(said: readonly string[], wanted: readonly string[]): number {
+  if (said.length === 0 || wanted.length === 0) return Number(said.length === wanted.length);
+  const unmatched = new Map<string, number>();
+  for (const word of wanted) unmatched.set(word, (unmatched.get(word) ?? 0) + 1);
+  let shared = 0;
+  for (const word of said) {
+    const left = unmatched.get(word) ?? 0;
+    if (left > 0) shared++;
+    unmatched.set(word, left - 1);
+  }
+  return (2 * shared) / (said.length + wanted.length);
+}
