@@ -88,3 +88,12 @@ export interface EpisodeOptions {
 
 /** Plays an episode to its reward. It rejects when aborted or when infrastructure fails, with everything released. */
 export type PlayEpisode = (episode: Episode, options: EpisodeOptions) => Promise<Trajectory>;
+
+/** The oldest weight version that drew a token of `steps`; Infinity if there is no token. */
+export function oldestVersion(steps: readonly Step[]): number {
+  return steps.reduce((oldest, { versions }) => versions.reduce((a, b) => Math.min(a, b), oldest), Infinity);
+}
+
+export function sampledTokens(steps: readonly Step[]): number {
+  return steps.reduce((total, step) => total + step.sampledIds.length, 0);
+}

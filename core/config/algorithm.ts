@@ -12,7 +12,7 @@ export const algorithmSchema = z.strictObject({
   max_zero_signal_groups: z
     .int()
     .positive()
-    .default(512)
+    .default(256)
     .describe('refill: stop the run after this many groups in a row without signal.'),
   mask_old_tokens: z
     .boolean()

@@ -1,0 +1,125 @@
+/** What a run says while it works: the progress line, warnings, and what it waits for when it stalls. */
+import { messageOf } from '../../core/errors.ts';
+import type { Metrics } from '../../core/group.ts';
+import { mean, sum } from '../../core/statistics.ts';
+import type { Episode } from '../../core/trajectory.ts';
+import { NO_SIGNAL_CURES } from '../../databuffer/buffer.ts';
+import type { Activity } from '../../rollout/scheduler/activity.ts';
+import { formatDuration, formatScore, Terminal, type ProgressStream } from './terminal.ts';
+
+const TICK_MS = 250;
+/** Speed and time left are taken over this many steps. */
+const RECENT_STEPS = 20;
+/** A single step without signal is nothing unusual. */
+const IDLE_STEPS_TO_WARN = 3;
+const MAX_FAILURES_SHOWN = 5;
+
+export class Reporter {
+  private readonly terminal: Terminal;
+  private readonly recent: Metrics[] = [];
+  private readonly warned = new Set<string>();
+  private readonly failuresShown = new Set<string>();
+  private line = '';
+  private phase = { name: '', episodesBefore: 0 };
+  private activity?: Activity;
+  private timer?: NodeJS.Timeout;
+  private lastProgress = { mark: '', atMs: 0, warnings: 0 };
+
+  constructor(
+    stream: ProgressStream | undefined,
+    private readonly stallWarningS: number,
+  ) {
+    this.terminal = new Terminal(stream);
+  }
+
+  /** Starts the watchdog, and the live part of the progress line. */
+  watch(activity: Activity): void {
+    this.activity = activity;
+    this.timer = setInterval(() => this.tick(activity), TICK_MS);
+  }
+
+  close(): void {
+    clearInterval(this.timer);
+    this.terminal.show('');
+  }
+
+  readonly say = (message: string): void => this.terminal.say(message);
+
+  /** Each warning is given once. */
+  readonly warn = (message: string): void => {
+    if (!this.warned.has(message)) this.say(`Warning: ${message}`);
+    this.warned.add(message);
+  };
+
+  /** Names what the run now waits for. */
+  enter(name: string): void {
+    this.phase = { name, episodesBefore: this.activity?.totals.episodes ?? 0 };
+  }
+
+  readonly episodeFailed = ({ id, task }: Episode, error: unknown): void => {
+    const message = messageOf(error);
+    if (this.failuresShown.has(message) || this.failuresShown.size >= MAX_FAILURES_SHOWN) return;
+    this.failuresShown.add(message);
+    this.warn(`Episode ${id} (task ${task.id}) failed, and is dropped: ${message}`);
+  };
+
+  warmedUp(step: number, totalSteps: number, loss: number): void {
+    this.show(`warm-up ${step}/${totalSteps}  loss ${loss.toFixed(3)}`);
+  }
+
+  stepped(row: Metrics, totalSteps: number): void {
+    if (row.step! > 0) this.show(this.stepLine(row, totalSteps));
+    if (row['eval/reward'] !== undefined) {
+      const failed = row['eval/failed_episodes'] ? `  (${row['eval/failed_episodes']} episodes failed)` : '';
+      const score = formatScore(row['eval/reward'], row['eval/standard_error']!);
+      this.say(`step ${row.step}/${totalSteps}  evaluation ${score}${failed}`);
+    }
+    const latest = this.recent.slice(-IDLE_STEPS_TO_WARN);
+    if (latest.length >= Math.min(IDLE_STEPS_TO_WARN, totalSteps || 1) && latest.every(taughtNothing)) {
+      this.warn(
+        'Nothing is being trained: all episodes of each group get the same low reward. ' +
+          `${NO_SIGNAL_CURES} algorithm.zero_signal=refill samples on until a step is full.`,
+      );
+    }
+  }
+
+  private stepLine(row: Metrics, totalSteps: number): string {
+    if (this.recent.push(row) > RECENT_STEPS) this.recent.shift();
+    const column = (name: string) => this.recent.map((recent) => recent[name]!);
+    const seconds = column('time/step_s');
+    const counts = { stale: row['dropped/stale'], failed: row['episodes/failed'] };
+    return [
+      `step ${row.step}/${totalSteps}`,
+      `reward ${row['reward/mean']!.toFixed(3)}`,
+      `${Math.round(sum(column('tokens/sampled')) / sum(seconds))} tokens/s`,
+      `${formatDuration(mean(seconds) * (totalSteps - row.step!))} left`,
+      ...Object.entries(counts).flatMap(([what, count]) => (count ? `${count} ${what}` : [])),
+    ].join('  ');
+  }
+
+  private show(line: string): void {
+    this.line = line;
+    this.terminal.show(line);
+  }
+
+  private tick(activity: Activity): void {
+    const { name, episodesBefore } = this.phase;
+    const { episodes, tokens } = activity.totals;
+    if (this.terminal.isLive) {
+      const done = episodes > episodesBefore ? `: ${episodes - episodesBefore} episodes` : '';
+      this.terminal.show(`${this.line}  [${name}${done}]`.trim());
+    }
+    const mark = `${name} ${episodes} ${tokens}`;
+    if (mark !== this.lastProgress.mark) this.lastProgress = { mark, atMs: performance.now(), warnings: 0 };
+    const stalledS = (performance.now() - this.lastProgress.atMs) / 1000;
+    if (stalledS < this.stallWarningS * 2 ** this.lastProgress.warnings) return;
+    this.lastProgress.warnings++;
+    const episodeLines = activity.describe().map((line) => `\n  ${line}`);
+    this.say(`No progress for ${formatDuration(stalledS)}. Waiting for ${name}.${episodeLines.join('')}`);
+  }
+}
+
+/** Groups without signal are no fault in a model that solves its tasks. */
+function taughtNothing(row: Metrics): boolean {
+  return row['groups/trained'] === 0 && row['reward/mean']! < 0.5;
+}

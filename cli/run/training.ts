@@ -1,0 +1,76 @@
+/** One process's share of a run. Whatever can be refused is refused before the model loads. */
+import type { Config } from '../../core/config/schema.ts';
+import { InputError } from '../../core/errors.ts';
+import { DataBuffer } from '../../databuffer/buffer.ts';
+import type { RunLength } from '../../rollout/scheduler/window.ts';
+import { RunFolder } from './folder.ts';
+import { Loop } from './loop.ts';
+import { Reporter } from './reporter.ts';
+import { withResources, type Own } from './resources.ts';
+import { resultOf, type TrainResult } from './summary.ts';
+import type { RunControls, TaskSets, TrainingParts } from './types.ts';
+
+export function runTraining(
+  config: Config,
+  tasks: TaskSets,
+  openParts: (own: Own, reporter: Reporter) => Promise<TrainingParts>,
+  { signal, progress, onStep }: RunControls = {},
+): Promise<TrainResult> {
+  return withResources(async (own) => {
+    const buffer = new DataBuffer(config);
+    const length = runLength(config, tasks.train.length);
+    const folder = own(await RunFolder.open(config, tasks.train));
+    const reporter = own(new Reporter(progress, config.run.stall_warning_s));
+    if (folder.exportedStep === length.steps) {
+      reporter.say(
+        `The run in ${folder.dir} is finished. Raise train.steps to go on, or choose another run.dir.`,
+      );
+      return resultOf(folder, length.steps);
+    }
+    const journalled = await folder.recover(reporter.warn);
+    if (journalled.step > length.steps) {
+      throw new InputError(
+        `${config.train.steps === undefined ? 'train.epochs' : 'train.steps'} asks for ${length.steps} steps, but ` +
+          `the run in ${folder.dir} is at step ${journalled.step}. Raise it, or choose another run.dir.`,
+      );
+    }
+    announce(config, tasks, folder, journalled.step, reporter);
+    const parts = await openParts(own, reporter);
+    await new Loop({
+      ...parts,
+      config,
+      tasks,
+      length,
+      buffer,
+      folder,
+      journalled,
+      reporter,
+      signal,
+      onStep,
+    }).train();
+    return resultOf(folder, length.steps);
+  });
+}
+
+function runLength({ train, rollout }: Config, tasks: number): RunLength {
+  if (train.steps !== undefined) return { steps: train.steps };
+  // The margin keeps 1.1 * 100, which is a little over 110 in binary, from becoming 111.
+  const groups = Math.ceil(train.epochs * tasks - 1e-9);
+  return { steps: Math.ceil(groups / rollout.groups_per_step), groups };
+}
+
+function announce(
+  { rollout }: Config,
+  tasks: TaskSets,
+  folder: RunFolder,
+  step: number,
+  reporter: Reporter,
+): void {
+  const saved = folder.checkpoints.latest?.position.step;
+  const replay = step > (saved ?? 0) ? `, replaying from step ${(saved ?? 0) + 1}` : '';
+  if (step > 0 || saved !== undefined) reporter.say(`Resuming ${folder.dir} after step ${step}${replay}.`);
+  else reporter.say(`Training on ${tasks.train.length} tasks in ${rollout.mode} mode, into ${folder.dir}.`);
+  if (rollout.group_size > 1 && (rollout.temperature === 0 || rollout.top_k === 1)) {
+    reporter.warn('Sampling is greedy, so the episodes of a group will be alike. Raise rollout.temperature.');
+  }
+}

@@ -1,0 +1,60 @@
+/** The metrics that follow from a step's episodes. */
+import { DROP_REASONS, type Metrics, type StepRecord } from '../core/group.ts';
+import { largest, mean, standardDeviation, sum } from '../core/statistics.ts';
+import { oldestVersion, sampledTokens, type Trajectory } from '../core/trajectory.ts';
+
+/** Rewards and lengths cover dropped groups too: a filter must not change how good the model looks. */
+export function stepMetrics({ groups, position }: StepRecord): Metrics {
+  const all = groups.flatMap((group) => group.trajectories);
+  const trainedGroups = groups.filter((group) => group.fate === 'trained');
+  const trained = trainedGroups.flatMap((group) => group.trajectories);
+  const rewards = all.map(({ reward }) => reward);
+  const lengths = all.map(({ steps }) => sampledTokens(steps));
+  const dropped = DROP_REASONS.map(
+    (reason) => [`dropped/${reason}`, groups.filter((group) => group.fate === reason).length] as const,
+  );
+  return {
+    'reward/mean': mean(rewards),
+    'reward/std': standardDeviation(rewards),
+    ...prefixed('reward/parts/', meanParts(all)),
+    'length/mean_tokens': mean(lengths),
+    'length/max_tokens': largest(lengths),
+    'length/mean_turns': mean(all.map(({ steps }) => steps.length)),
+    ...prefixed('end/', endShares(all)),
+    'groups/trained': trainedGroups.length,
+    ...Object.fromEntries(dropped),
+    'episodes/trained': trained.length,
+    'episodes/failed': sum(groups.map((group) => group.errors.length)),
+    'tokens/sampled': sum(lengths),
+    ...stalenessMetrics(trained, position.step - 1),
+  };
+}
+
+/** Each part of the reward, averaged over the episodes that have it. */
+export function meanParts(trajectories: readonly Trajectory[]): Metrics {
+  const names = new Set(trajectories.flatMap(({ parts }) => Object.keys(parts)));
+  const meanOf = (name: string) => mean(trajectories.flatMap(({ parts }) => parts[name] ?? []));
+  return Object.fromEntries([...names].map((name) => [name, meanOf(name)]));
+}
+
+/** The share of episodes that ended for each reason. */
+export function endShares(trajectories: readonly Trajectory[]): Metrics {
+  const reasons = trajectories.map(({ endReason }) => endReason);
+  const shareOf = (reason: string) => mean(reasons.map((other) => Number(other === reason)));
+  return Object.fromEntries([...new Set(reasons)].map((reason) => [reason, shareOf(reason)]));
+}
+
+export function prefixed(prefix: string, metrics: Metrics): Metrics {
+  return Object.fromEntries(Object.entries(metrics).map(([name, value]) => [prefix + name, value]));
+}
+
+function stalenessMetrics(trained: readonly Trajectory[], version: number): Metrics {
+  const ages = trained.map(({ steps }) => Math.max(0, version - oldestVersion(steps)));
+  const steps = trained.flatMap((trajectory) => trajectory.steps);
+  const oldTokens = sum(steps.map(({ versions }) => versions.filter((drawn) => drawn !== version).length));
+  return {
+    'staleness/mean': mean(ages),
+    'staleness/max': largest(ages),
+    'staleness/off_policy_share': oldTokens && oldTokens / sampledTokens(steps),
+  };
+}

@@ -1,0 +1,78 @@
+/** Trajectories and turns as plain JSON that reads back bit for bit. docs/formats.md describes it. */
+import type { Span, Step, Trajectory, Turn } from '../../core/trajectory.ts';
+
+export type StoredTrajectory = ReturnType<typeof encodeTrajectory>;
+export type StoredTurn = ReturnType<typeof encodeTurn>;
+
+export function encodeTrajectory(trajectory: Trajectory) {
+  return {
+    episode_id: trajectory.episodeId,
+    group_id: trajectory.groupId,
+    task_id: trajectory.taskId,
+    reward: trajectory.reward,
+    parts: trajectory.parts,
+    end_reason: trajectory.endReason,
+    messages: trajectory.messages,
+    spans: trajectory.spans.map(encodeSpan),
+    steps: trajectory.steps.map(encodeStep),
+  };
+}
+
+export function decodeTrajectory(stored: StoredTrajectory): Trajectory {
+  return {
+    episodeId: stored.episode_id,
+    groupId: stored.group_id,
+    taskId: stored.task_id,
+    reward: stored.reward,
+    parts: stored.parts,
+    endReason: stored.end_reason,
+    messages: stored.messages,
+    spans: stored.spans.map(decodeSpan),
+    steps: stored.steps.map(decodeStep),
+  };
+}
+
+export function encodeTurn({ step, messages, spans, endReason, snapshot }: Turn) {
+  return { step: encodeStep(step), messages, spans: spans.map(encodeSpan), end_reason: endReason, snapshot };
+}
+
+export function decodeTurn({ step, messages, spans, end_reason: endReason, snapshot }: StoredTurn): Turn {
+  return { step: decodeStep(step), messages, spans: spans.map(decodeSpan), endReason, snapshot };
+}
+
+function encodeStep(step: Step) {
+  return {
+    continues: step.continues,
+    prompt_ids: [...step.promptIds],
+    prompt_roles: [...step.promptRoles],
+    sampled_ids: [...step.sampledIds],
+    log_probs: Array.from(step.logProbs, encodeFloat32),
+    versions: [...step.versions],
+    reward: step.reward,
+  };
+}
+
+function decodeStep(stored: ReturnType<typeof encodeStep>): Step {
+  return {
+    continues: stored.continues,
+    promptIds: new Int32Array(stored.prompt_ids),
+    promptRoles: new Uint8Array(stored.prompt_roles),
+    sampledIds: new Int32Array(stored.sampled_ids),
+    logProbs: Float32Array.from(stored.log_probs, Number),
+    versions: new Int32Array(stored.versions),
+    reward: stored.reward,
+  };
+}
+
+/** Nine digits identify a float32. JSON has no number for the values that are not finite. */
+function encodeFloat32(value: number): number | string {
+  return Number.isFinite(value) ? Number(value.toPrecision(9)) : String(value);
+}
+
+function encodeSpan({ kind, startMs, endMs }: Span) {
+  return { kind, start_ms: startMs, end_ms: endMs };
+}
+
+function decodeSpan(stored: ReturnType<typeof encodeSpan>): Span {
+  return { kind: stored.kind, startMs: stored.start_ms, endMs: stored.end_ms };
+}

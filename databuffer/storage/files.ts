@@ -1,0 +1,104 @@
+/** Files that a crash or a full disk cannot leave half written, or from which a torn end is simply cut. */
+import { existsSync, readFileSync, truncateSync } from 'node:fs';
+import { open, rename, rm, writeFile } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { FatalError, InputError, messageOf } from '../../core/errors.ts';
+
+/** The version of every format in a run folder. */
+export const FORMAT_VERSION = 1;
+/** Ends the name of whatever is not complete. */
+export const PARTIAL = '.partial';
+
+export function checkFormat(stored: { format_version?: unknown }, file: string): void {
+  if (stored.format_version === FORMAT_VERSION) return;
+  throw new InputError(
+    `${file} has format version ${String(stored.format_version)}, and this Ratchet reads version ` +
+      `${FORMAT_VERSION}. Upgrade Ratchet, or choose another run.dir.`,
+  );
+}
+
+export function cannotWrite(path: string, cause: unknown): FatalError {
+  return new FatalError(
+    `Cannot write ${path}: ${messageOf(cause)}. All that was saved before is intact. Free some space or repair ` +
+      'the disk, and run the same command again.',
+    { cause },
+  );
+}
+
+/** Has `write` make a file or folder under another name, and gives it `path` only once it is complete. */
+export async function writeAtomically(
+  path: string,
+  write: (partial: string) => Promise<void>,
+): Promise<void> {
+  const partial = path + PARTIAL;
+  try {
+    await remove(partial);
+    await write(partial);
+    await flush(partial);
+    await rename(partial, path);
+    await flush(dirname(path));
+  } catch (error) {
+    await remove(partial).catch(() => {});
+    throw error instanceof Error && 'syscall' in error ? cannotWrite(path, error) : error;
+  }
+}
+
+export function writeJsonFile(path: string, value: unknown): Promise<void> {
+  return writeAtomically(path, (partial) => writeFile(partial, `${JSON.stringify(value, null, 2)}\n`));
+}
+
+/** Undefined if the file is missing or torn. */
+export function readJsonFile<Stored>(path: string): Stored | undefined {
+  const stored = existsSync(path) ? parse<Stored & object>(readFileSync(path, 'utf8')) : undefined;
+  if (stored) checkFormat(stored, path);
+  return stored;
+}
+
+/** The objects of a JSONL file up to its first torn line, each with the offset at which it ends. */
+export function readLines<Line>(path: string): { value: Line; end: number }[] {
+  const bytes = existsSync(path) ? readFileSync(path) : Buffer.alloc(0);
+  const lines = [];
+  for (let start = 0, end; (end = bytes.indexOf('\n', start) + 1) > 0; start = end) {
+    const value = parse<Line>(bytes.toString('utf8', start, end));
+    if (!value) break;
+    lines.push({ value, end });
+  }
+  return lines;
+}
+
+/** Reads a log, and cuts it after its last good line, so that it can be appended to. */
+export function recoverLog<Line>(path: string, keep: (line: Line) => boolean = () => true): Line[] {
+  if (!existsSync(path)) return [];
+  const lines = readLines<Line>(path).filter(({ value }) => keep(value));
+  truncateSync(path, lines.at(-1)?.end ?? 0);
+  return lines.map(({ value }) => value);
+}
+
+export function remove(path: string): Promise<void> {
+  return rm(path, { recursive: true, force: true });
+}
+
+/** Such as `step-000012`, which sorts by name. */
+export function numbered(kind: string, number: number): string {
+  return `${kind}-${String(number).padStart(6, '0')}`;
+}
+
+/** The number in a complete file's `numbered` name; undefined if it is not of that kind. */
+export function numberIn(name: string, kind: string): number | undefined {
+  const digits = new RegExp(`^${kind}-(\\d+)(\\.jsonl)?$`).exec(name)?.[1];
+  return digits === undefined ? undefined : Number(digits);
+}
+
+async function flush(path: string): Promise<void> {
+  const handle = await open(path, 'r');
+  await handle.sync().finally(() => handle.close());
+}
+
+function parse<Value>(text: string): Value | undefined {
+  try {
+    const value: unknown = JSON.parse(text);
+    return typeof value === 'object' && value !== null ? (value as Value) : undefined;
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,60 @@
+import type { Fate, Group, JournalEntry } from '../../core/group.ts';
+import { oldestVersion, type Episode, type Trajectory, type Turn } from '../../core/trajectory.ts';
+
+interface Member {
+  episode: Episode;
+  /** The turns that the journal held when the group was opened. */
+  turns: Turn[];
+  trajectory?: Trajectory;
+  error?: string;
+}
+
+/** A group from its admission until a step takes it. */
+export class OpenGroup {
+  readonly members: Member[];
+  /** No token of the group is older. */
+  readonly version: number;
+  fate?: Fate;
+
+  constructor(
+    readonly number: number,
+    episodes: readonly Episode[],
+    currentVersion: number,
+    readonly openedMs: number,
+    journalled: readonly JournalEntry[] = [],
+  ) {
+    this.members = episodes.map((episode) => ({ episode, turns: [] }));
+    for (const entry of journalled) {
+      const member = this.members[entry.member]!;
+      if (entry.type === 'turn') member.turns.push(entry.turn);
+      else member.turns = [];
+      if (entry.type === 'finish') member.trajectory = entry.trajectory;
+    }
+    const steps = this.members.flatMap(
+      ({ trajectory, turns }) => trajectory?.steps ?? turns.map(({ step }) => step),
+    );
+    this.version = Math.min(currentVersion, oldestVersion(steps));
+  }
+
+  get isWhole(): boolean {
+    return this.fate !== undefined;
+  }
+
+  get unfinished(): Member[] {
+    return this.members.filter(({ trajectory, error }) => !trajectory && error === undefined);
+  }
+
+  get trajectories(): Trajectory[] {
+    return this.members.flatMap(({ trajectory }) => trajectory ?? []);
+  }
+
+  toGroup(): Group {
+    return {
+      number: this.number,
+      taskId: this.members[0]!.episode.task.id,
+      fate: this.fate!,
+      trajectories: this.trajectories,
+      errors: this.members.flatMap(({ error }) => error ?? []),
+    };
+  }
+}

@@ -1,0 +1,202 @@
+/**
+ * Turns the stream of tasks into steps. Sync, overlap and april differ only in their `Window`.
+ *
+ * Every group ends up in exactly one step's record, trained or dropped with a reason. A weight update needs nothing
+ * from here: the engine ends its requests, and each episode goes on from the same token.
+ */
+import type { Clock } from '../../core/clock.ts';
+import type { SchedulingConfig } from '../../core/config/rollout.ts';
+import { messageOf } from '../../core/errors.ts';
+import type { Fate, Group, Journal, Position, StepRecord } from '../../core/group.ts';
+import type { Episode, PlayEpisode, Trajectory } from '../../core/trajectory.ts';
+import { OpenGroup } from './open-group.ts';
+import type { EpisodePool } from './pool.ts';
+import { Stragglers } from './stragglers.ts';
+import { Window, type RunLength } from './window.ts';
+
+export interface SchedulerParts {
+  episodesOf(group: number): Episode[];
+  play: PlayEpisode;
+  /** Decides on a whole group. One that is `replaced` leaves its place in the step to a new group. */
+  judge(trajectories: Trajectory[]): { fate: Fate; replaced: boolean };
+  pool: EpisodePool;
+  journal: Journal;
+  clock: Clock;
+}
+
+export class Scheduler {
+  private readonly window: Window;
+  private readonly stragglers = new Stragglers();
+  /** In the order of their numbers. */
+  private readonly open = new Set<OpenGroup>();
+  /** Groups that were open when the run last stopped. They are admitted first. */
+  private readonly backlog: number[];
+  private replaced: Group[] = [];
+  /** The groups of the next step, once it can be taken. */
+  private selection?: OpenGroup[];
+  private wholeGroups = 0;
+  /** The pool's totals when the last step was taken. */
+  private counted = { retries: 0, restarts: 0 };
+  private nextGroup: number;
+  private stepsTaken: number;
+  private version: number;
+  private stopped?: { reason: unknown };
+  private wake?: () => void;
+
+  constructor(
+    config: SchedulingConfig,
+    length: RunLength,
+    position: Position,
+    private readonly parts: SchedulerParts,
+  ) {
+    this.window = new Window(config, length);
+    this.backlog = [...position.openGroups];
+    this.nextGroup = position.nextGroup;
+    this.stepsTaken = this.version = position.step;
+  }
+
+  /** The next step's groups, journalled. The engine must hold the weights of the step before. */
+  async nextStep(): Promise<StepRecord> {
+    this.version = this.stepsTaken;
+    this.admit();
+    while (!this.selection && !this.stopped) await this.nextChange();
+    if (this.stopped) throw this.stopped.reason;
+    const record = this.take(this.selection!);
+    this.admit();
+    await this.parts.journal.commit(record);
+    return record;
+  }
+
+  /** Admits and records nothing more, and makes `nextStep` throw `reason`. Open groups stay in the journal. */
+  stop(reason?: unknown): void {
+    this.stopped ??= { reason };
+    for (const group of this.open) this.cancel(group);
+    this.wake?.();
+  }
+
+  private take(selection: OpenGroup[]): StepRecord {
+    const { pool } = this.parts;
+    for (const group of selection) this.open.delete(group);
+    const groups = [...selection.map((group) => group.toGroup()), ...this.replaced];
+    this.replaced = [];
+    this.wholeGroups -= selection.length;
+    this.stepsTaken++;
+    this.select();
+    const { retries, restarts } = pool.activity.totals;
+    const before = this.counted;
+    this.counted = { retries, restarts };
+    const openGroups = [...[...this.open].map((group) => group.number), ...this.backlog];
+    return {
+      position: { step: this.stepsTaken, nextGroup: this.nextGroup, openGroups },
+      groups: groups.sort((a, b) => a.number - b.number),
+      metrics: {
+        'episodes/retried': retries - before.retries,
+        'episodes/restarted': restarts - before.restarts,
+        'queue/running_episodes': pool.running,
+        'queue/waiting_episodes': pool.waiting,
+        'queue/open_groups': this.open.size,
+        'queue/whole_groups': this.wholeGroups,
+      },
+    };
+  }
+
+  /** Not while a step is ready and the trainer is busy: more groups would only grow stale in the queue. */
+  private admit(): void {
+    const { window, open, stepsTaken } = this;
+    while (
+      !this.stopped &&
+      !this.selection &&
+      this.parts.pool.hasRoom &&
+      window.fits(this.version, open.size, stepsTaken) &&
+      window.needsMoreThan(open.size, stepsTaken)
+    ) {
+      const group = this.reopen(this.backlog.shift() ?? this.nextGroup++);
+      open.add(group);
+      if (group.unfinished.length === 0) this.settle(group);
+      for (const member of group.unfinished) {
+        this.play(group, group.members.indexOf(member)).catch((error) => this.stop(error));
+      }
+    }
+  }
+
+  /** A group with whatever the journal holds of it, unless that is too old to be trained in time. */
+  private reopen(number: number): OpenGroup {
+    const { journal, pool, clock } = this.parts;
+    const episodes = this.parts.episodesOf(number);
+    const group = new OpenGroup(number, episodes, this.version, clock.now(), journal.read(number));
+    if (this.window.fits(group.version, this.open.size, this.stepsTaken)) return group;
+    journal.forget(number);
+    pool.activity.count('restarts', episodes.length);
+    return new OpenGroup(number, episodes, this.version, clock.now());
+  }
+
+  private async play(group: OpenGroup, member: number): Promise<void> {
+    const { pool, play, journal } = this.parts;
+    const state = group.members[member]!;
+    const outcome = await pool.run({
+      episode: state.episode,
+      play,
+      turns: state.turns.splice(0),
+      onTurn: (turn) => journal.append(group.number, { type: 'turn', member, turn }),
+      onRestart: () => journal.append(group.number, { type: 'restart', member }),
+    });
+    if (outcome.type !== 'cancelled' && !group.isWhole && !this.stopped) {
+      // A failure is not journalled: by the next start, its cause may have been cured.
+      if (outcome.type === 'failed') state.error = messageOf(outcome.error);
+      else {
+        state.trajectory = outcome.trajectory;
+        journal.append(group.number, { type: 'finish', member, trajectory: outcome.trajectory });
+      }
+      if (group.unfinished.length === 0) this.settle(group);
+    }
+    this.admit();
+  }
+
+  private settle(group: OpenGroup): void {
+    const { fate, replaced } = this.parts.judge(group.trajectories);
+    this.stragglers.noteEnded(this.parts.clock.now() - group.openedMs);
+    this.decide(group, fate, replaced);
+  }
+
+  private decide(group: OpenGroup, fate: Fate, replaced: boolean): void {
+    group.fate = fate;
+    if (replaced) {
+      this.open.delete(group);
+      this.replaced.push(group.toGroup());
+    } else this.wholeGroups++;
+    this.select();
+    this.wake?.();
+  }
+
+  private select(): void {
+    this.selection = this.hasEnoughGroups ? this.window.select(this.open, this.stepsTaken) : undefined;
+  }
+
+  private get hasEnoughGroups(): boolean {
+    return this.wholeGroups >= this.window.stepSize(this.stepsTaken);
+  }
+
+  /** Waits until a group's fate is decided, which may be that a straggler is dropped. */
+  private async nextChange(): Promise<void> {
+    const { clock } = this.parts;
+    const { patienceMs } = this.stragglers;
+    const isHeldUp = this.window.overtakes && this.hasEnoughGroups && patienceMs !== undefined;
+    const straggler = isHeldUp && [...this.open].find((group) => !group.isWhole);
+    const cancelTimer =
+      straggler &&
+      clock.after(Math.max(0, straggler.openedMs + patienceMs - clock.now()), () => this.drop(straggler));
+    await new Promise<void>((resolve) => (this.wake = resolve));
+    if (cancelTimer) cancelTimer();
+    this.admit();
+  }
+
+  private drop(straggler: OpenGroup): void {
+    this.cancel(straggler);
+    this.stragglers.noteDropped();
+    this.decide(straggler, 'stale', true);
+  }
+
+  private cancel(group: OpenGroup): void {
+    for (const { episode } of group.unfinished) this.parts.pool.cancel(episode.id);
+  }
+}
