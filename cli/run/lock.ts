@@ -1,10 +1,11 @@
+import { spawnSync } from 'node:child_process';
 import { closeSync, ftruncateSync, openSync, readFileSync, writeSync } from 'node:fs';
-import { constants, hostname } from 'node:os';
+import { hostname } from 'node:os';
 import { join } from 'node:path';
-import koffi from 'koffi';
 import { InputError } from '../../core/errors.ts';
 
-const EXCLUSIVE_WITHOUT_WAITING = 2 | 4;
+/** How the `flock` command ends when the lock is taken. */
+const CONFLICT = 1;
 
 /**
  * Claims a run folder, and returns the function that frees it. The kernel frees an `flock` when its holder dies, so it
@@ -12,9 +13,9 @@ const EXCLUSIVE_WITHOUT_WAITING = 2 | 4;
  */
 export function lockFolder(dir: string): () => void {
   const path = join(dir, 'lock');
-  const flock = koffi.load(null).func('int flock(int, int)') as (file: number, operation: number) => number;
   const file = openSync(path, 'a');
-  if (flock(file, EXCLUSIVE_WITHOUT_WAITING) !== 0 && koffi.errno() === constants.errno.EWOULDBLOCK) {
+  // Node has no flock. The lock belongs to the open file, so it outlives the command that takes it.
+  if (spawnSync('flock', ['-n', '3'], { stdio: ['ignore', 'ignore', 'ignore', file] }).status === CONFLICT) {
     closeSync(file);
     const holder = readFileSync(path, 'utf8').trim() || 'another process';
     throw new InputError(`run.dir: ${dir} is in use by ${holder}. Stop that run, or choose another run.dir.`);
