@@ -2,9 +2,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { linear } from '../model/decoder.ts';
 import { addRows, lengthOf, loop, range, rawOp } from '../model/runtime/ops.ts';
-
-/** The most logits in one chunk: 128 MB. */
-export const CHUNK_LOGITS = 2 ** 25;
+import { CHUNK_LOGITS } from './memory.ts';
 
 export interface HeadResult {
   logProbs: tf.Tensor;

@@ -1,8 +1,51 @@
+/** What a run will need of its device's memory, estimated before anything is loaded. */
+import { execFile } from 'node:child_process';
+import { totalmem } from 'node:os';
+import { promisify } from 'node:util';
+import type { EmbeddedConfig } from '../core/config/embedded.ts';
+import { LORA_TARGETS, type ModelConfig } from '../core/config/model.ts';
 import type { UpdateConfig } from '../core/config/update.ts';
-import type { Architecture } from '../model/architecture.ts';
+import { InputError } from '../core/errors.ts';
+import { readArchitecture, type Architecture } from '../model/architecture.ts';
+import { cacheBytesPerToken, defaultCacheTokens } from '../model/kv-size.ts';
+import { adapterShapes, countParameters, parameterShapes } from '../model/parameters.ts';
+import { chooseBuild } from '../model/setup/platform.ts';
 
+/** The most logits that the head computes at once. */
+export const CHUNK_LOGITS = 2 ** 25;
 /** With `recompute: auto`, a pass whose activations would take more than this recomputes them. */
-const KEPT_ACTIVATION_BYTES = 4 * 2 ** 30;
+const KEPT_ACTIVATION_BYTES = 4e9;
+/** Node, TensorFlow's libraries and the compiled programs. */
+const RUNTIME_BYTES = 0.8e9;
+
+export interface Plan {
+  model: Pick<ModelConfig, 'compute_dtype' | 'lora'>;
+  train: Pick<UpdateConfig, 'kl_coef' | 'micro_batch_tokens' | 'recompute' | 'memory_gb'>;
+  engine: Pick<EmbeddedConfig, 'cache_tokens'> & { type: string };
+  rollout: {
+    groups_per_step: number;
+    group_size: number;
+    max_new_tokens: number;
+    max_context_tokens?: number;
+  };
+}
+
+/** Settings that save memory, those that change least about the run first. */
+const CURES: [string, (plan: Plan) => Plan][] = [
+  ['train.recompute=always', (plan) => ({ ...plan, train: { ...plan.train, recompute: 'always' } })],
+  [
+    'train.micro_batch_tokens=512',
+    (plan) => ({ ...plan, train: { ...plan.train, micro_batch_tokens: 512 } }),
+  ],
+  ['engine.cache_tokens=4096', (plan) => ({ ...plan, engine: { ...plan.engine, cache_tokens: 4096 } })],
+  [
+    'model.lora.rank=8',
+    (plan) => ({
+      ...plan,
+      model: { ...plan.model, lora: { rank: 8, alpha: 16, targets: [...LORA_TARGETS] } },
+    }),
+  ],
+];
 
 /** What one layer keeps of one token for its backward pass. */
 function layerBytesPerToken({
@@ -12,14 +55,73 @@ function layerBytesPerToken({
   kvHeads,
   headSize,
 }: Architecture): number {
-  return 4 * (4 * hiddenSize + 3 * intermediateSize + 3 * (heads + kvHeads) * headSize);
+  return 4 * (4 * hiddenSize + 3 * intermediateSize + 2 * (heads + kvHeads) * headSize);
 }
 
 export function shouldRecompute(
   architecture: Architecture,
-  { recompute }: UpdateConfig,
+  { recompute }: Plan['train'],
   tokens: number,
 ): boolean {
   if (recompute !== 'auto') return recompute === 'always';
   return tokens * architecture.layers * layerBytesPerToken(architecture) > KEPT_ACTIVATION_BYTES;
+}
+
+/** The peak, in bytes, when micro-batches are full. Prompts are unknown here, so the KV cache counts outputs only. */
+export function estimateMemory(architecture: Architecture, plan: Plan, hasGpu: boolean): number {
+  const { model, train, engine, rollout } = plan;
+  const { layers, hiddenSize, vocabSize } = architecture;
+  const type = model.compute_dtype === 'auto' ? (hasGpu ? 'bfloat16' : 'float32') : model.compute_dtype;
+  const base = 4 * countParameters(parameterShapes(architecture));
+  const trainable = model.lora ? 4 * countParameters(adapterShapes(architecture, model.lora)) : base;
+  // Adam's two moments and the gradient, then the reference and the adapters themselves.
+  const state = trainable * (3 + Number(train.kl_coef > 0) + Number(Boolean(model.lora)));
+  const halfCopy = type === 'bfloat16' ? base / 2 : 0;
+
+  const tokens = Math.max(train.micro_batch_tokens, rollout.max_context_tokens ?? 0);
+  const layerBytes = layerBytesPerToken(architecture);
+  const keptBytes = layers * (shouldRecompute(architecture, train, tokens) ? 4 * hiddenSize : layerBytes);
+  const head = 4 * (2 * Math.min(CHUNK_LOGITS, tokens * vocabSize) + vocabSize * hiddenSize);
+  const pass = tokens * (keptBytes + 2 * layerBytes) + head + halfCopy;
+  if (engine.type !== 'embedded') return RUNTIME_BYTES + base + state + pass;
+
+  const capacity = engine.cache_tokens ?? defaultCacheTokens(architecture, type);
+  const sampled = rollout.groups_per_step * rollout.group_size * rollout.max_new_tokens;
+  const cache = (hasGpu ? capacity : Math.min(capacity, sampled)) * cacheBytesPerToken(architecture, type);
+  // In float32 the engine shares the trainer's weights, but for the moment after an update, when the pass is over.
+  return RUNTIME_BYTES + base + state + cache + (halfCopy ? halfCopy + pass : Math.max(pass, trainable));
+}
+
+/** Gives the estimate in bytes, or refuses a run that will not fit, with the settings that would make it. */
+export async function checkMemory(modelDir: string, plan: Plan): Promise<number> {
+  const architecture = await readArchitecture(modelDir);
+  const hasGpu = chooseBuild(process.env) === 'cuda';
+  const estimate = (candidate: Plan) => estimateMemory(architecture, candidate, hasGpu);
+  const available = plan.train.memory_gb ? plan.train.memory_gb * 1e9 : await deviceBytes(hasGpu);
+  if (estimate(plan) <= available) return estimate(plan);
+
+  const gb = (bytes: number) => `${(bytes / 1e9).toFixed(1)} GB`;
+  const settings = [];
+  let cured = plan;
+  for (const [setting, apply] of CURES) {
+    if (estimate(cured) <= available || estimate(apply(cured)) >= estimate(cured)) continue;
+    settings.push(setting);
+    cured = apply(cured);
+  }
+  const cure =
+    estimate(cured) <= available
+      ? `With ${settings.join(' ')} it needs ${gb(estimate(cured))}.`
+      : `Even with LoRA and the smallest settings it needs ${gb(estimate(cured))}: choose a smaller model.path.`;
+  throw new InputError(
+    `This run needs about ${gb(estimate(plan))} of ${hasGpu ? 'GPU ' : ''}memory, and ${gb(available)} is there. ` +
+      `${cure} To try all the same, raise train.memory_gb.`,
+  );
+}
+
+async function deviceBytes(hasGpu: boolean): Promise<number> {
+  if (!hasGpu) return Math.min(totalmem(), process.constrainedMemory() || Infinity);
+  const gpu = process.env.CUDA_VISIBLE_DEVICES?.split(',')[0] ?? '0';
+  const query = [`--id=${gpu}`, '--query-gpu=memory.total', '--format=csv,noheader,nounits'];
+  const { stdout } = await promisify(execFile)('nvidia-smi', query).catch(() => ({ stdout: '' }));
+  return Number.parseFloat(stdout) * 2 ** 20 || Infinity;
 }

@@ -52,6 +52,11 @@ export const updateSchema = z.strictObject({
     .enum(['auto', 'always', 'never'])
     .default('auto')
     .describe("Recompute each layer in the backward pass, to save memory. auto decides by a pass's size."),
+  memory_gb: z
+    .number()
+    .positive()
+    .optional()
+    .describe("A run whose estimated peak is above this is refused. By default, the device's memory."),
 });
 
 export type UpdateConfig = z.output<typeof updateSchema>;

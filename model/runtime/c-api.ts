@@ -18,7 +18,8 @@ export function loadCApi(libraryPaths: readonly string[]) {
   if (koffi.config().async_stack_size !== ASYNC_STACK_BYTES) {
     koffi.config({ ...koffi.config(), async_stack_size: ASYNC_STACK_BYTES });
   }
-  const library = libraryPaths.map((path) => koffi.load(path)).at(-1)!;
+  const libraries = libraryPaths.map((path) => koffi.load(path));
+  const library = libraries.at(-1)!;
   const output = koffi.struct({ op: 'void *', index: 'int' });
   const buffer = koffi.struct({ data: 'void *', length: 'size_t', deallocator: 'void *' });
   const p = 'void *';
@@ -51,6 +52,8 @@ export function loadCApi(libraryPaths: readonly string[]) {
   }
 
   return {
+    /** Kept, because a library whose handle is collected is unloaded. */
+    libraries,
     newBuffer: bind<Pointer>('NewBuffer', p),
     bufferOf: bind<Pointer>('NewBufferFromString', p, p, 'size_t'),
     /** Copies a buffer's bytes out, and frees it. */

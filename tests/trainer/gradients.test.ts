@@ -5,7 +5,7 @@ import { updateSchema } from '../../core/config/update.ts';
 import { Random } from '../../core/random.ts';
 import { pack } from '../../databuffer/pack.ts';
 import { Gradients } from '../../trainer/gradients.ts';
-import { CHUNK_LOGITS } from '../../trainer/head.ts';
+import { CHUNK_LOGITS } from '../../trainer/memory.ts';
 import { BLOCK_SIZE } from '../../trainer/passes.ts';
 import {
   assertClose,

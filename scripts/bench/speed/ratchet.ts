@@ -1,0 +1,62 @@
+/** Ratchet's side of a `Job`. A step is a real run, with its journal and metrics. */
+import { mkdtemp } from 'node:fs/promises';
+import { join } from 'node:path';
+import { train } from '../../../cli/library.ts';
+import { rendererSchema } from '../../../core/config/renderer.ts';
+import { Random } from '../../../core/random.ts';
+import { loadTokenizer } from '../../../model/tokenizer.ts';
+import { createRenderer } from '../../../rollout/renderers/index.ts';
+import type { Job } from './measure.ts';
+import { openParts } from './parts.ts';
+
+const job = JSON.parse(process.argv[2]!) as Job;
+
+async function steps(): Promise<number[]> {
+  const renderer = createRenderer(await loadTokenizer(job.model), rendererSchema.parse({}));
+  const framing = renderer.render([{ role: 'user', content: '' }], []).ids.length;
+  if (framing >= job.promptTokens) throw new Error(`The template alone takes ${framing} tokens.`);
+  const random = new Random(1);
+  const letters = () => Array.from({ length: job.promptTokens - framing }, () => 97 + random.below(26));
+  const tasks = Array.from({ length: job.groups * job.rounds }, () => ({
+    prompt: String.fromCharCode(...letters()),
+  }));
+
+  const seconds: number[] = [];
+  let lastMs: number | undefined;
+  const onStep = (row: Record<string, number>) => {
+    if (row.step === 0) return;
+    seconds.push(lastMs === undefined ? row['time/step_s']! : (performance.now() - lastMs) / 1000);
+    lastMs = performance.now();
+  };
+  await train(
+    {
+      run: { dir: await mkdtemp(join(job.model, 'run-')) },
+      model: { path: job.model, compute_dtype: job.dtype ?? 'float32' },
+      data: { train: tasks },
+      reward: { type: 'random' },
+      rollout: {
+        groups_per_step: job.groups,
+        group_size: job.groupSize,
+        max_new_tokens: job.newTokens,
+        ignore_eos: true,
+      },
+      train: { steps: job.rounds, save_every: 0 },
+    },
+    { onStep },
+  );
+  return seconds;
+}
+
+async function rounds(): Promise<number[]> {
+  const { generate, update, invent } = await openParts(job);
+  const seconds = [];
+  for (let round = 0; round < job.rounds; round++) {
+    const samples = invent();
+    const startMs = performance.now();
+    await (job.kind === 'decode' ? generate() : update(samples));
+    seconds.push((performance.now() - startMs) / 1000);
+  }
+  return seconds;
+}
+
+console.log(JSON.stringify(await (job.kind === 'step' ? steps() : rounds())));

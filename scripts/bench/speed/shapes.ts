@@ -1,0 +1,63 @@
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { writeRandomModel } from '../../../model/random-model.ts';
+import { writeSmallTokenizer } from '../../../model/small-tokenizer.ts';
+
+const llama = {
+  architectures: ['LlamaForCausalLM'],
+  model_type: 'llama',
+  tie_word_embeddings: true,
+  max_position_embeddings: 32_768,
+};
+
+/** A tiny model, SmolLM2-135M and Qwen3-0.6B. */
+export const SHAPES = {
+  '0.9M': {
+    ...llama,
+    vocab_size: 512,
+    hidden_size: 128,
+    intermediate_size: 384,
+    num_hidden_layers: 4,
+    num_attention_heads: 4,
+    num_key_value_heads: 4,
+  },
+  '135M': {
+    ...llama,
+    vocab_size: 49_152,
+    hidden_size: 576,
+    intermediate_size: 1536,
+    num_hidden_layers: 30,
+    num_attention_heads: 9,
+    num_key_value_heads: 3,
+  },
+  '0.6B': {
+    ...llama,
+    architectures: ['Qwen3ForCausalLM'],
+    model_type: 'qwen3',
+    vocab_size: 151_936,
+    hidden_size: 1024,
+    intermediate_size: 3072,
+    num_hidden_layers: 28,
+    num_attention_heads: 16,
+    num_key_value_heads: 8,
+    head_dim: 128,
+  },
+};
+
+export type Shape = keyof typeof SHAPES;
+
+/** Lends a model folder. Its weights are random, so that samples share nothing by chance, and a byte is a token. */
+export async function withModel<Result>(
+  shape: Shape,
+  use: (dir: string) => Promise<Result>,
+): Promise<Result> {
+  const dir = await mkdtemp(join(tmpdir(), 'ratchet-bench-'));
+  try {
+    await writeRandomModel(dir, SHAPES[shape], 1);
+    await writeSmallTokenizer(dir);
+    return await use(dir);
+  } finally {
+    await rm(dir, { recursive: true, force: true });
+  }
+}
