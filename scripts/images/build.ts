@@ -2,7 +2,7 @@
 import { execFile } from 'node:child_process';
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import type Docker from 'dockerode';
 import type { Instance } from '../../rollout/envs/coding/instance.ts';
@@ -52,7 +52,15 @@ async function fetchCommit(source: string, commit: string, folder: string): Prom
   const env = { ...process.env, GIT_TERMINAL_PROMPT: '0' };
   const git = (...args: string[]) => promisify(execFile)('git', args, { env });
   await git('init', '--quiet', '--template=', folder);
-  await git('-C', folder, 'fetch', '--quiet', '--', source, `${commit}:refs/heads/base`);
+  await git(
+    '-C',
+    folder,
+    'fetch',
+    '--quiet',
+    '--',
+    source.includes(':') ? source : resolve(source),
+    `${commit}:refs/heads/base`,
+  );
   await git('-C', folder, 'checkout', '--quiet', 'base');
   await rm(join(folder, '.git/FETCH_HEAD'), { force: true });
 }

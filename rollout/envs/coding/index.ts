@@ -38,7 +38,7 @@ export function createCodingEnvironment(
         messages: openingMessages(config, task),
         tools: config.action_format === 'json' ? tools.map(({ spec }) => spec) : [],
         sandbox,
-        step: (reply) => step(reply, tools, { task, signal, sandbox }),
+        step: (reply, deadline) => step(reply, tools, { task, signal: deadline, sandbox }),
         async score(messages) {
           // An agent that called no tool may not have waited for the sandbox yet.
           if (!startingTree) await sandbox.exec('true');

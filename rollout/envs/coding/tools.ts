@@ -20,7 +20,7 @@ export function codingTools(shell: Shell): Record<(typeof CODING_TOOLS)[number],
       name: 'bash',
       description: 'Runs a command in a new shell, in the repository.',
       parameters: z.object({ command: z.string() }),
-      run: async ({ command }) => observe(await shell.exec(`exec 2>&1; ${command}`)),
+      run: async ({ command }, { signal }) => observe(await shell.exec(`exec 2>&1; ${command}`, { signal })),
     }),
     file_read: defineTool({
       name: 'file_read',
@@ -42,9 +42,9 @@ export function codingTools(shell: Shell): Record<(typeof CODING_TOOLS)[number],
       description:
         'Finds the lines that match an extended regular expression, in a folder or the whole repository.',
       parameters: z.object({ pattern: z.string().min(1), path: path.optional() }),
-      async run({ pattern, path }) {
+      async run({ pattern, path }, { signal }) {
         const command = `grep -rnHIE --exclude-dir=.git -e ${quote(pattern)} -- ${path ? quote(path) : ''}`;
-        const result = await shell.exec(command);
+        const result = await shell.exec(command, { signal });
         return result.exitCode === 1 ? 'No matches.' : observe(result);
       },
     }),
@@ -52,8 +52,8 @@ export function codingTools(shell: Shell): Record<(typeof CODING_TOOLS)[number],
       name: 'python',
       description: 'Runs Python code and shows its output and last value. Variables last between calls.',
       parameters: z.object({ code: z.string() }),
-      async run({ code }) {
-        const result = await python.run(code);
+      async run({ code }, { signal }) {
+        const result = await python.run(code, signal);
         return (
           observe(result) + (result.ended ? '\n[The interpreter has ended, and its variables are lost.]' : '')
         );

@@ -1,0 +1,44 @@
+# Qwen3 learns to fix SWE-bench-style tasks, with SGLang generating and Docker sandboxes. This recipe has not been
+# trained: it needs GPUs. Prepare data/coding/tasks.jsonl as docs/coding-agent.md shows.
+#
+# The server must see the run folder at the same path, since new weights reach it as files:
+#   CUDA_VISIBLE_DEVICES=1 python -m sglang.launch_server --model-path Qwen/Qwen3-4B \
+#     --host 127.0.0.1 --port 30000 --context-length 32768
+#   CUDA_VISIBLE_DEVICES=0 ratchet train configs/coding-qwen3-sglang.yaml
+model:
+  path: Qwen/Qwen3-4B
+  lora: { rank: 32, alpha: 32 }
+data:
+  train: data/coding/tasks.jsonl
+env:
+  type: coding
+  scoring: binary
+  # SWE-bench's published images, for tasks that name none.
+  image_template: swebench/sweb.eval.x86_64.{swebench_id}:latest
+sandbox:
+  workdir: /testbed
+  memory_mb: 4096
+  warm: 16
+  env:
+    # Those images keep each project's Python in this conda environment.
+    PATH: /opt/miniconda3/envs/testbed/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
+engine:
+  type: sglang
+  urls: [http://127.0.0.1:30000]
+  merge_lora: true
+renderer:
+  thinking: false
+rollout:
+  # Episodes differ greatly in length, so training does not wait for the slowest.
+  mode: april
+  groups_per_step: 8
+  group_size: 8
+  max_concurrent: 64
+  max_turns: 25
+  max_new_tokens: 2048
+  max_context_tokens: 16384
+train:
+  steps: 200
+  lr: 1e-5
+  clip_high: 0.28
+  save_every: 10
