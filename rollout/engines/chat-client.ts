@@ -1,0 +1,132 @@
+/** A client of any OpenAI-compatible chat API. It deals in messages, and never sees a token. */
+import type { ChatCompletionCreateParamsNonStreaming } from 'openai/resources/chat/completions';
+import { z } from 'zod';
+import type { EngineConfig } from '../../core/config/engine.ts';
+import type { Sampling } from '../../core/engine.ts';
+import { FatalError } from '../../core/errors.ts';
+import { messageSchema } from '../../core/message-schema.ts';
+import type { Message, ToolSpec } from '../../core/messages.ts';
+import { Connection, HttpError } from './connection.ts';
+
+const PATH = '/chat/completions';
+/** The client backs off between them, and obeys `Retry-After`. */
+const RETRIES = 5;
+const CONTEXT_FULL =
+  /context.(length|window|size)|maximum (allowed|model) length|max_model_len|prompt is too long/i;
+
+const answerSchema = z
+  .looseObject({
+    content: z.unknown().optional(),
+    reasoning_content: z.unknown().optional(),
+    reasoning: z.unknown().optional(),
+  })
+  .transform((answer): unknown => ({
+    ...answer,
+    role: 'assistant',
+    content: answer.content ?? '',
+    reasoning_content: answer.reasoning_content ?? answer.reasoning,
+  }))
+  .pipe(messageSchema);
+const completionSchema = z.object({
+  choices: z.array(z.object({ message: answerSchema, finish_reason: z.string().nullish() })).min(1),
+  usage: z.object({ completion_tokens: z.int().nullish() }).nullish(),
+});
+
+export interface ChatRequest {
+  messages: readonly Message[];
+  tools?: readonly ToolSpec[];
+  maxNewTokens: number;
+  sampling: Sampling;
+  seed?: number;
+  signal?: AbortSignal;
+}
+
+export interface ChatReply {
+  message: Message;
+  /** How many tokens were sampled; 0 if the API does not tell. */
+  length: number;
+  isCutOff: boolean;
+}
+
+export type ChatSettings = Pick<EngineConfig, 'urls' | 'api_key_env' | 'request_timeout_s'>;
+
+/** A bare host gets `/v1`; a URL with a path is taken as it is. */
+export function connectToChatApi(url: string, settings: Pick<ChatSettings, 'api_key_env'>): Connection {
+  const base = url.replace(/(\/chat\/completions)?\/*$/, '');
+  return new Connection(new URL(base).pathname === '/' ? `${base}/v1` : base, {
+    ...settings,
+    type: 'openai',
+  });
+}
+
+export class ChatClient {
+  private readonly connection: Connection;
+  /** OpenAI's newer models know only the second name, and many other servers only the first. */
+  private limitName: 'max_tokens' | 'max_completion_tokens' = 'max_tokens';
+
+  constructor(
+    private readonly settings: ChatSettings,
+    private readonly model: string,
+  ) {
+    this.connection = connectToChatApi(settings.urls[0]!, settings);
+  }
+
+  /** Undefined if the conversation no longer fits the model's context, or the signal has fired. */
+  async complete(request: ChatRequest): Promise<ChatReply | undefined> {
+    const { connection, limitName } = this;
+    const options = {
+      signal: request.signal,
+      maxRetries: RETRIES,
+      timeout: Math.ceil(this.settings.request_timeout_s * 1000),
+    };
+    try {
+      const reply = await connection.guard(PATH, () =>
+        connection.openai.chat.completions.create(this.bodyOf(request), options),
+      );
+      const { choices, usage } = connection.read(completionSchema, reply);
+      const { message, finish_reason: reason } = choices[0]!;
+      return { message, length: usage?.completion_tokens ?? 0, isCutOff: reason === 'length' };
+    } catch (error) {
+      if (request.signal?.aborted) return undefined;
+      if (!(error instanceof HttpError) || !error.isRefusal) throw error;
+      if (error.isDenied) throw new FatalError(error.message);
+      if (error.status === 404)
+        throw new FatalError(`${error.message}\nCheck the URL, and the name ${this.model}.`);
+      if (CONTEXT_FULL.test(error.message)) return undefined;
+      if (limitName !== 'max_tokens' || !error.message.includes('max_completion_tokens')) throw error;
+      this.limitName = 'max_completion_tokens';
+      return this.complete(request);
+    }
+  }
+
+  private bodyOf({ messages, tools, maxNewTokens, sampling, seed }: ChatRequest) {
+    return {
+      model: this.model,
+      messages: messages.map(toWire),
+      ...(tools?.length && { tools: tools.map((tool) => ({ type: 'function', function: tool })) }),
+      [this.limitName]: maxNewTokens,
+      temperature: sampling.temperature,
+      top_p: sampling.topP,
+      // It is no part of OpenAI's own API, which refuses keys that it does not know.
+      ...(sampling.topK > 0 && { top_k: sampling.topK }),
+      seed: seed === undefined ? undefined : seed >>> 1,
+    } as ChatCompletionCreateParamsNonStreaming;
+  }
+}
+
+/** Servers parse the arguments of earlier calls, and refuse the whole conversation if the model's were malformed. */
+function toWire({ name, tool_calls: calls, ...message }: Message): Message {
+  const sendable = calls?.map((call) =>
+    isJson(call.function.arguments) ? call : { ...call, function: { ...call.function, arguments: '{}' } },
+  );
+  return { ...message, ...(message.role !== 'tool' && { name }), tool_calls: sendable };
+}
+
+function isJson(text: string): boolean {
+  try {
+    JSON.parse(text);
+    return true;
+  } catch {
+    return false;
+  }
+}

@@ -1,0 +1,42 @@
+/** A single look at an entry of `engine.urls`. */
+import type { EngineConfig } from '../../core/config/engine.ts';
+import { connectToChatApi } from './chat-client.ts';
+import { HttpError } from './connection.ts';
+import { listModels } from './remote/protocol.ts';
+import { connect } from './remote/server.ts';
+import { within } from './remote/waiting.ts';
+
+/** Says what answers at `url`, or throws an error that holds the cure. */
+export async function checkEndpoint(config: EngineConfig, url: string): Promise<string> {
+  const describe = config.type === 'openai' ? describeChatApi : describeServer;
+  try {
+    return await within(config.health_timeout_s, [], (signal) => describe(config, url, signal));
+  } catch (error) {
+    if (!(error instanceof HttpError) || error.isDenied) throw error;
+    throw new Error(`${error.message}. ${cureFor(error.status)}`, { cause: error });
+  }
+}
+
+function cureFor(status: number | undefined): string {
+  if (status === undefined) return 'Start the server, or correct engine.urls.';
+  if (status >= 500) return 'Wait until the server has loaded its model, or read its log.';
+  return 'Check that engine.type and engine.urls fit the server.';
+}
+
+async function describeChatApi(config: EngineConfig, url: string, signal: AbortSignal): Promise<string> {
+  await connectToChatApi(url, config).call('/models', undefined, { signal });
+  return `${url} is a chat API`;
+}
+
+async function describeServer(config: EngineConfig, url: string, signal: AbortSignal): Promise<string> {
+  const { connection, protocol } = connect(url, config);
+  const workers = await protocol.workers(signal);
+  if (workers?.length === 0) throw new Error(`The router ${url} has no workers. Give it --worker-urls.`);
+  if (workers) {
+    const servers = await Promise.all(workers.map((worker) => describeServer(config, worker, signal)));
+    return `${url} is a router: ${servers.join('; ')}`;
+  }
+  await connection.call('/health', undefined, { signal });
+  const { base } = await listModels(connection, signal);
+  return `${url} serves ${base.id}, with a context of ${base.max_model_len} tokens`;
+}

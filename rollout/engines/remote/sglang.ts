@@ -1,0 +1,127 @@
+/** SGLang's native routes, and its router's list of workers. */
+import { z } from 'zod';
+import type { GenerateRequest } from '../../../core/engine.ts';
+import { deriveSeed } from '../../../core/random.ts';
+import { type Connection, HttpError, ifRouteMissing } from '../connection.ts';
+import { type Call, type Export, listModels, type Output, type Protocol } from './protocol.ts';
+
+/** Each entry is a log-prob, an id, and no text. */
+const entries = <LogProb extends z.ZodType>(logProb: LogProb) =>
+  z.array(z.tuple([logProb, z.int()], z.unknown()));
+const labelSchema = z.object({ weight_version: z.string().optional() });
+const outputSchema = z.object({
+  meta_info: labelSchema.extend({
+    finish_reason: z.object({ type: z.enum(['stop', 'length', 'abort']) }),
+    // A request that was aborted in the queue has none.
+    output_token_logprobs: entries(z.number()).nullish(),
+  }),
+});
+const scoreSchema = z.object({
+  meta_info: labelSchema.extend({ input_token_logprobs: entries(z.number().nullable()) }),
+});
+const workersSchema = z.object({ workers: z.array(z.object({ url: z.string() })) });
+
+export class Sglang implements Protocol {
+  readonly reservedTokens = 7;
+  readonly needsExplicitHead = false;
+  readonly cures = {
+    unscaled: 'Start it without SGLANG_RETURN_ORIGINAL_LOGPROB, or set rollout.temperature to 1.',
+    truncated: 'Set rollout.top_p to 1 and rollout.top_k to 0.',
+  };
+
+  constructor(private readonly connection: Connection) {}
+
+  async workers(signal: AbortSignal): Promise<string[] | undefined> {
+    const reply = await this.connection.call('/workers', undefined, { signal }).catch(ifRouteMissing);
+    if (reply === undefined) return undefined;
+    // A server with data parallelism is listed once for each rank, as url@rank.
+    const urls = this.connection
+      .read(workersSchema, reply)
+      .workers.map(({ url }) => url.replace(/@\d+$/, ''));
+    return [...new Set(urls)];
+  }
+
+  /** Not `/health`, which generates a token. */
+  ping(signal: AbortSignal): Promise<unknown> {
+    return this.connection.call('/model_info', undefined, { signal });
+  }
+
+  async label(signal: AbortSignal): Promise<string | undefined> {
+    return this.connection.read(labelSchema, await this.ping(signal)).weight_version;
+  }
+
+  async generate(request: GenerateRequest, id: string, call: Call): Promise<Output> {
+    const { sampling, stopIds, affinity } = request;
+    const body = {
+      ...promptOf(request.promptIds, call),
+      rid: id,
+      sampling_params: {
+        max_new_tokens: request.maxNewTokens,
+        temperature: sampling.temperature,
+        top_p: sampling.topP,
+        top_k: sampling.topK || -1,
+        min_p: 0,
+        repetition_penalty: 1,
+        frequency_penalty: 0,
+        presence_penalty: 0,
+        stop_token_ids: stopIds,
+        // Here it switches the stop ids off too.
+        ignore_eos: stopIds.length === 0,
+        sampling_seed: request.seed,
+      },
+    };
+    const headers = affinity === undefined ? undefined : { 'x-smg-routing-key': `${deriveSeed(affinity)}` };
+    const reply = await this.connection.call('/generate', body, { signal: call.signal, headers });
+    const { meta_info: info } = this.connection.read(outputSchema, reply);
+    const tokens = info.output_token_logprobs ?? [];
+    return {
+      ids: Int32Array.from(tokens, ([, token]) => token),
+      logProbs: Float32Array.from(tokens, ([logProb]) => logProb),
+      finish: info.finish_reason.type,
+      label: info.weight_version,
+    };
+  }
+
+  async score(ids: Int32Array, call: Call): Promise<{ logProbs: Float32Array; label?: string }> {
+    const body = { ...promptOf(ids, call), logprob_start_len: 0, sampling_params: { max_new_tokens: 0 } };
+    const reply = await this.connection.call('/generate', body, { signal: call.signal });
+    const { meta_info: info } = this.connection.read(scoreSchema, reply);
+    const scored = info.input_token_logprobs.slice(1);
+    if (scored.length !== ids.length - 1)
+      throw new HttpError(`${this.connection.url} scored part of a prompt.`);
+    return { logProbs: Float32Array.from(scored, ([logProb]) => logProb ?? NaN), label: info.weight_version };
+  }
+
+  abort(id: string | undefined, signal: AbortSignal): Promise<unknown> {
+    return this.connection.call('/abort_request', id ? { rid: id } : { abort_all: true }, { signal });
+  }
+
+  async load({ label, dir, isAdapter }: Export, signal: AbortSignal): Promise<void> {
+    const post = (path: string, body: object) => this.connection.call(path, body, { signal });
+    await post('/pause_generation', { mode: 'abort' });
+    try {
+      if (isAdapter) {
+        const { adapters } = await listModels(this.connection, signal);
+        for (const name of adapters) await post('/unload_lora_adapter', { lora_name: name });
+        await post('/load_lora_adapter', { lora_name: label, lora_path: dir });
+        await post('/update_weight_version', { new_version: label });
+      } else {
+        await post('/update_weights_from_disk', {
+          model_path: dir,
+          weight_version: label,
+          flush_cache: true,
+        });
+      }
+    } finally {
+      await post('/continue_generation', {});
+    }
+  }
+}
+
+function promptOf(ids: Int32Array, { weights }: Call) {
+  return {
+    input_ids: [...ids],
+    return_logprob: true,
+    ...(weights?.isAdapter && { lora_path: weights.label }),
+  };
+}

@@ -1,0 +1,23 @@
+// The smallest model folder that vLLM and SGLang accept: tied embeddings, and a head size of 32.
+import { writeRandomModel } from '../../model/random-model.ts';
+import { writeSmallTokenizer } from '../../model/small-tokenizer.ts';
+
+export async function writeServableModel(dir, { seed = 1, words = ['red', 'green', 'blue', 'lookup'] } = {}) {
+  const { vocabSize, eosId } = await writeSmallTokenizer(dir, { words });
+  const config = {
+    architectures: ['LlamaForCausalLM'],
+    model_type: 'llama',
+    vocab_size: vocabSize,
+    eos_token_id: eosId,
+    hidden_size: 64,
+    intermediate_size: 128,
+    num_hidden_layers: 2,
+    num_attention_heads: 2,
+    num_key_value_heads: 1,
+    max_position_embeddings: 2048,
+    initializer_range: 0.1,
+    tie_word_embeddings: true,
+  };
+  await writeRandomModel(dir, config, seed);
+  return dir;
+}
