@@ -81,7 +81,8 @@ function namedTokensOf(settings: Record<string, unknown> = {}): Record<string, s
 
 async function readText(path: string): Promise<string | undefined> {
   try {
-    return (await readFile(path, 'utf8')).replace(/^\uFEFF/, '');
+    // This drops a byte-order mark, and refuses other encodings rather than garble them.
+    return new TextDecoder('utf-8', { fatal: true }).decode(await readFile(path));
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code === 'ENOENT') return undefined;
     throw new InputError(`${path} cannot be read: ${messageOf(error)}. ${CURE}`);

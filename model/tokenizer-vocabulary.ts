@@ -4,7 +4,7 @@ import { Tokenizer as HuggingFaceTokenizer } from '@huggingface/tokenizers';
 /** The package's own declarations do not resolve under NodeNext. */
 interface Stages {
   normalizer: ((text: string) => string) | null;
-  pre_tokenizer: ((text: string, options: { section_index: number }) => string[]) | null;
+  pre_tokenizer: { tokenizers: { pre_tokenize_text(text: string, options: object): string[] }[] };
   model: ((words: string[]) => string[]) & {
     vocab: (string | undefined)[];
     tokens_to_ids: Map<string, number>;
@@ -47,6 +47,7 @@ export class Vocabulary {
   /** Spelling words as bytes is the package's slowest step, so it is done here, behind the cache. */
   readonly #spellsWords: boolean;
   readonly #wordIds = new Map<string, number[]>();
+  readonly #tokenTexts: (string | undefined)[];
 
   /** `definition` is the content of tokenizer.json. */
   constructor(definition: Record<string, unknown>) {
@@ -62,6 +63,7 @@ export class Vocabulary {
     };
     this.#stages = new (HuggingFaceTokenizer as StagesConstructor)(bare, {});
     this.size = this.#stages.model.vocab.length;
+    this.#tokenTexts = new Array<string | undefined>(this.size);
     const framed = this.#stages.post_processor?.([''], null, true).tokens ?? [''];
     this.startTokens = framed.slice(0, framed.indexOf(''));
   }
@@ -72,26 +74,45 @@ export class Vocabulary {
 
   /** Appends the text's ids to `ids`. */
   encode(text: string, continues: boolean, ids: number[]): void {
-    const { normalizer, pre_tokenizer: splitWords } = this.#stages;
-    for (const word of splitWords!(normalizer?.(text) ?? text, { section_index: Number(continues) })) {
-      for (const id of this.#wordIds.get(word) ?? this.#encodeWord(word)) ids.push(id);
-    }
+    const { normalizer, pre_tokenizer: sequence } = this.#stages;
+    const options = { section_index: Number(continues) };
+    // Depth first, since flattening the list of words after each step costs more than the steps do.
+    const visit = (part: string, depth: number): void => {
+      const step = sequence.tokenizers[depth];
+      if (step) for (const piece of step.pre_tokenize_text(part, options)) visit(piece, depth + 1);
+      else for (const id of this.#wordIds.get(part) ?? this.#encodeWord(part)) ids.push(id);
+    };
+    visit(normalizer?.(text) ?? text, 0);
   }
 
   /** Ids that it does not have are left out. */
   decode(ids: readonly number[], continues: boolean): string {
-    const { decoder, model } = this.#stages;
-    const tokens = ids.map((id) => model.vocab[id]).filter((token) => token !== undefined);
-    if (tokens.length === 0) return '';
-    if (!decoder) return tokens.join(' ');
-    // Some decoders drop the first token's leading space; a dummy takes that place.
-    return continues ? decoder(['a', ...tokens]).slice(1) : decoder(tokens);
+    if (this.#isByteLevel) {
+      let text = '';
+      for (const id of ids) text += this.#tokenTexts[id] ?? this.#learnText(id);
+      // Otherwise a character is spread over several tokens.
+      if (!text.includes('\uFFFD')) return text;
+    }
+    return this.#decodeTogether(ids, continues);
   }
 
   byteLength(id: number): number {
     const token = this.#stages.model.vocab[id] ?? '';
     if (this.#isByteLevel) return token.length;
     return /^<0x..>$/.test(token) ? 1 : Buffer.byteLength(token.replaceAll('▁', ' '));
+  }
+
+  #learnText(id: number): string {
+    return id >= 0 && id < this.size ? (this.#tokenTexts[id] = this.#decodeTogether([id], false)) : '';
+  }
+
+  #decodeTogether(ids: readonly number[], continues: boolean): string {
+    const { decoder, model } = this.#stages;
+    const tokens = ids.map((id) => model.vocab[id]).filter((token) => token !== undefined);
+    if (tokens.length === 0) return '';
+    if (!decoder) return tokens.join(' ');
+    // Some decoders drop the first token's leading space; a dummy takes that place.
+    return continues ? decoder(['a', ...tokens]).slice(1) : decoder(tokens);
   }
 
   #encodeWord(word: string): number[] {

@@ -3,6 +3,7 @@ import type { ToolSpec } from '../../core/messages.ts';
 import { anyOf } from '../../model/tokenizer.ts';
 import type { Call, CallSyntax } from './format.ts';
 import { entriesOf, isObject, parseJson, respace } from './json.ts';
+import { joinParts } from './reply.ts';
 
 /** What stands between the tags of one call. `read` gives undefined for text that it cannot read. */
 export interface CallBody {
@@ -40,7 +41,7 @@ export function taggedCalls(tags: Tags, body: CallBody): CallSyntax {
       });
       const before = text.slice(0, start).trimEnd();
       if (calls.length === 0) return { content: before, calls: [{ name: '', json: inside.trim() }] };
-      return { content: [before, after.trim()].filter(Boolean).join('\n'), calls };
+      return { content: joinParts('\n', before, after.trim()), calls };
     },
   };
 }

@@ -66,7 +66,8 @@ export class FamilyRenderer implements Renderer {
     // With thinking off, the prompt has closed the reasoning already.
     if (!writeReply(format, reply, 'live').startsWith(prefill)) reply = { ...reply, reasoning: '' };
     const text = writeReply(format, reply, 'live').slice(prefill.length);
-    return this.#codec.encode(text + (format.stop?.(reply) ?? format.end(reply)), { continues: true }).ids;
+    const stop = format.stop?.(hasCalls(message)) ?? format.end(hasCalls(message));
+    return this.#codec.encode(text + stop, { continues: true }).ids;
   }
 
   /** Messages that follow the reply `before`, then the prompt for the next one. */
@@ -103,13 +104,15 @@ export class FamilyRenderer implements Renderer {
       reply,
       reply.reasoning && !this.#settings.stripsReasoning ? 'live' : place,
     );
-    return format.header + mark(Role.assistant, text) + format.end(reply) + (format.trailer ?? '');
+    return (
+      format.header + mark(Role.assistant, text) + format.end(hasCalls(message)) + (format.trailer ?? '')
+    );
   }
 
   /** Puts what the sampled turn still lacks before `next`. Undefined if the two do not fit together. */
   #closeTurn({ history, sampledIds }: LastTurn, next: string): string | undefined {
     const format = this.#formatAfter(history.at(-2));
-    const end = format.end(this.#replyOf(history.at(-1)!));
+    const end = format.end(hasCalls(history.at(-1)!));
     const rest = (format.trailer ?? '') + next;
     const stop = this.#ownStops.get(sampledIds.at(-1) ?? -1);
     if (stop === undefined) {
@@ -150,9 +153,10 @@ export class FamilyRenderer implements Renderer {
     return read((format.prefill ?? '') + sampled);
   }
 
-  #endsQuery({ role, tool_calls: calls }: Message): boolean {
+  #endsQuery(message: Message): boolean {
+    const { role } = message;
     return this.#format.queryEndsAt === 'final-reply'
-      ? role === 'assistant' && !calls?.length
+      ? role === 'assistant' && !hasCalls(message)
       : role === 'user';
   }
 
@@ -180,6 +184,10 @@ export class FamilyRenderer implements Renderer {
       this.#codec.protect(this.#format.trims?.includes(role) ? content.trim() : content),
     );
   }
+}
+
+function hasCalls(message: Message): boolean {
+  return Boolean(message.tool_calls?.length);
 }
 
 function writeReply(format: Format, reply: Reply, place: Place): string {

@@ -62,9 +62,9 @@ export interface Format {
   thought?: (reasoning: string, place: Place) => string;
   answer(reply: Reply, place: Place): string;
   /** The token that ends a reply in the history. Empty if the next message's header does that. */
-  end(reply: Reply): string;
+  end(hasCalls: boolean): string;
   /** The token that the model ends a reply with, where that is not `end`. */
-  stop?: (reply: Reply) => string;
+  stop?: (hasCalls: boolean) => string;
   trailer?: string;
   /** What is different about a reply that follows tool results. */
   afterResults?: Pick<Format, 'header' | 'prefill' | 'thought'>;

@@ -2,10 +2,10 @@
 import { InputError } from '../../core/errors.ts';
 import { type Message, Role, type ToolSpec } from '../../core/messages.ts';
 import { toolPrompt } from './calls.ts';
-import { joinParts, jsonCalls, toolResponses } from './families/chatml.ts';
+import { jsonCalls, toolResponses } from './families/chatml.ts';
 import type { CallSyntax, Thought } from './format.ts';
 import { markTrimmable, type MarkupCodec, SLOT } from './markup.ts';
-import { noThought, readMessage, readThinkTags, replyOf, withoutStop } from './reply.ts';
+import { joinParts, noThought, readMessage, readThinkTags, replyOf, withoutStop } from './reply.ts';
 import { type ChatTemplate, PROBE_CALL, PROBE_QUESTION, PROBE_TOOL } from './template.ts';
 import type { LastTurn, Rendered, Renderer, RendererSettings } from './types.ts';
 

@@ -48,6 +48,7 @@ interface Run {
 
 /** Markup <-> ids, for one tokenizer. */
 export class MarkupCodec {
+  readonly #needsProtection: RegExp;
   readonly #controlStart: RegExp;
   readonly #controlText: Map<number, string>;
   /** Headers, system prompts and a group's shared question are tokenised once. */
@@ -57,12 +58,16 @@ export class MarkupCodec {
   });
 
   constructor(readonly tokenizer: Tokenizer) {
-    this.#controlStart = new RegExp(`(?=${anyOf(tokenizer.controlTokens.keys())})[^]`, 'gu');
+    const anyControl = anyOf(tokenizer.controlTokens.keys());
+    this.#needsProtection = new RegExp(`${anyControl}|[\uFDD0-\uFDDF]`);
+    // A lookahead, because one token's text may overlap another's.
+    this.#controlStart = new RegExp(`(?=${anyControl})[^]`, 'gu');
     this.#controlText = new Map([...tokenizer.controlTokens].map(([text, id]) => [id, text]));
   }
 
   /** Plain text as markup. */
   protect(text: string): string {
+    if (!this.#needsProtection.test(text)) return text;
     return text
       .replace(/[\uFDD0-\uFDDF]/g, (own) => ESCAPE + (own.charCodeAt(0) - FIRST_MARK).toString(16))
       .replace(this.#controlStart, `$&${BREAK}`);
@@ -108,8 +113,8 @@ export class MarkupCodec {
     let run = this.#runs.get(key);
     if (!run) {
       run = this.#encodeRun(markup, role, continues);
-      // A substring would keep the whole prompt that it was cut from alive.
-      this.#runs.set(structuredClone(key), run);
+      // A copy, since a substring would keep the whole prompt that it was cut from alive.
+      this.#runs.set(Buffer.from(key, 'utf16le').toString('utf16le'), run);
     }
     return run;
   }
@@ -152,9 +157,10 @@ function concatenate(runs: Run[]): Rendered {
   const whole = { ids: new Int32Array(length), roles: new Uint8Array(length) };
   let offset = 0;
   for (const { ids, roles } of runs) {
-    whole.ids.set(ids, offset);
-    whole.roles.set(roles, offset);
-    offset += ids.length;
+    for (let index = 0; index < ids.length; index++, offset++) {
+      whole.ids[offset] = ids[index]!;
+      whole.roles[offset] = roles[index]!;
+    }
   }
   return whole;
 }

@@ -19,6 +19,12 @@ export function noThought(text: string): Thought {
   return { reasoning: '', rest: text, isOpen: false };
 }
 
+/** Joins the parts that are not empty. */
+export function joinParts(separator: string, ...parts: string[]): string {
+  return parts.filter(Boolean).join(separator);
+}
+
+/** Trims newlines only, so that indentation stays. */
 export function trimNewlines(text: string): string {
   let end = text.length;
   while (text[end - 1] === '\n') end--;

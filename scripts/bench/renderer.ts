@@ -1,6 +1,7 @@
 /**
  * Turns a second through the renderer, on one core. A turn is `parse` of a sampled tool call and `bridge` over
- * a tool result. Both hold a GSM8K problem that has not been seen before, so no cache of messages helps.
+ * a tool result. Both hold a GSM8K problem that has not been seen before, so no cache of messages helps;
+ * 800 other problems warm up the compiler and the tokenizer's cache of words.
  * It is measured after 1 and after 100 earlier turns, beside what a loop without a bridge does each turn:
  * the model's Jinja template over the whole conversation, then the tokenizer.
  * Needs the Qwen3 tokenizer of the peers, and GSM8K in RATCHET_DATA.
@@ -33,14 +34,22 @@ function turnsPerSecond(some: typeof turns, play: (turn: (typeof turns)[number])
   return some.length / ((performance.now() - start) / 1000);
 }
 
-for (const [index, earlierTurns] of [1, 100].entries()) {
-  const earlier = turns.slice(0, earlierTurns).flatMap(({ reply, result }) => [reply, result]);
-  const history = [PROBE_QUESTION, ...earlier, turns[0]!.reply];
-  const fresh = turns.slice(index * 1000, (index + 1) * 1000);
-  const bridged = turnsPerSecond(fresh, ({ sampledIds, result }) => {
+const EACH = 600;
+const warmUp = turns.slice(2 * EACH);
+
+function playTurns(some: typeof turns, history: Message[]): number {
+  return turnsPerSecond(some, ({ sampledIds, result }) => {
     history[history.length - 1] = renderer.parse(sampledIds, tools);
     return renderer.bridge({ history, sampledIds }, [result], tools);
   });
+}
+
+playTurns(warmUp, [PROBE_QUESTION, turns[0]!.reply]);
+for (const [index, earlierTurns] of [1, 100].entries()) {
+  const earlier = turns.slice(0, earlierTurns).flatMap(({ reply, result }) => [reply, result]);
+  const history = [PROBE_QUESTION, ...earlier, turns[0]!.reply];
+  const fresh = turns.slice(index * EACH, (index + 1) * EACH);
+  const bridged = playTurns(fresh, history);
   const whole = turnsPerSecond(fresh.slice(0, 50), ({ result }) =>
     tokenizer.encode(template.render([...history, result], tools)),
   );

@@ -97,6 +97,8 @@ test('a missing or broken file is named, with the cure', async (t) => {
   const whole = await readFile(join(dir, 'tokenizer.json'), 'utf8');
   await refuses(join(dir, 'nowhere'), /tokenizer\.json is missing\. Copy/);
   await refuses(join(dir, 'tokenizer.json'), /cannot be read/);
+  await writeFile(join(dir, 'chat_template.jinja'), '\uFEFF{{ messages }}', 'utf16le');
+  await refuses(dir, /chat_template\.jinja cannot be read.*utf-8/);
   for (const [name, content, message] of [
     ['tokenizer.json', whole.slice(0, 100), /tokenizer\.json is broken/],
     ['tokenizer.json', [], /tokenizer\.json is broken \(top level/],

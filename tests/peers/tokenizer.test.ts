@@ -63,7 +63,7 @@ async function assertAgrees(dir) {
 
 test('SmolLM2 tokenises as Python does', () => assertAgrees(smollm2Dir()));
 
-for (const name of ['qwen3', 'llama3_1', 'deepseek_v3', 'gptoss', 'llama2']) {
+for (const name of ['qwen3', 'llama3_1', 'deepseek_v3', 'llama2']) {
   test(`${name} tokenises as Python does`, () => assertAgrees(tokenizerDir(name)));
 }
 

@@ -1,10 +1,11 @@
 /** The families that frame messages with `<|im_start|>` and `<|im_end|>`. */
 import { jsonBody, parameterBody, taggedCalls } from '../calls.ts';
 import type { Family, ToolResult } from '../format.ts';
-import { trimNewlines } from '../reply.ts';
+import { joinParts, trimNewlines } from '../reply.ts';
 
 const TOOL_CALL_TAGS = { open: '<tool_call>', close: '</tool_call>', padding: '\n', between: '\n' };
 
+/** The Hermes convention, which the fallback also uses for templates that know no tools. */
 export const jsonCalls = taggedCalls(TOOL_CALL_TAGS, jsonBody('arguments'));
 
 const xmlCalls = taggedCalls(
@@ -18,12 +19,9 @@ const xmlCalls = taggedCalls(
   }),
 );
 
+/** Each result in `<tool_response>` tags. */
 export function toolResponses(results: readonly Pick<ToolResult, 'content'>[]): string {
   return results.map(({ content }) => `<tool_response>\n${content}\n</tool_response>`).join('\n');
-}
-
-export function joinParts(separator: string, ...parts: string[]): string {
-  return parts.filter(Boolean).join(separator);
 }
 
 const turn = (role: string, content: string) => `<|im_start|>${role}\n${content}<|im_end|>\n`;

@@ -2,7 +2,8 @@
 import { parameterBody, taggedCalls } from '../calls.ts';
 import type { Family, Format } from '../format.ts';
 import { reveal } from '../markup.ts';
-import { joinParts, toolResponses } from './chatml.ts';
+import { joinParts } from '../reply.ts';
+import { toolResponses } from './chatml.ts';
 
 /** GLM-4.5 puts a newline wherever GLM-5 puts nothing. */
 function glm(gap: string): Omit<Format, 'results'> {
@@ -27,7 +28,7 @@ function glm(gap: string): Omit<Format, 'results'> {
       return text && gap + text;
     },
     end: () => '',
-    stop: (reply) => (reply.calls.length > 0 ? '<|observation|>' : '<|user|>'),
+    stop: (hasCalls) => (hasCalls ? '<|observation|>' : '<|user|>'),
     calls,
   };
 }

@@ -54,8 +54,8 @@ export const gptOss: Family = () => ({
     const preamble = reply.content && `<|channel|>commentary${MESSAGE}${reply.content}<|end|>${HEADER}`;
     return preamble + calls.write(reply.calls);
   },
-  end: (reply) => (reply.calls.length > 0 ? '<|call|>' : '<|end|>'),
-  stop: (reply) => (reply.calls.length > 0 ? '<|call|>' : '<|return|>'),
+  end: (hasCalls) => (hasCalls ? '<|call|>' : '<|end|>'),
+  stop: (hasCalls) => (hasCalls ? '<|call|>' : '<|return|>'),
   calls,
   readThought,
   canClose: (text) => text.lastIndexOf(MESSAGE) > text.lastIndexOf('<|end|>'),

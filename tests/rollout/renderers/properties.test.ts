@@ -90,13 +90,13 @@ for (const family of RENDERER_FAMILIES) {
     /** Plays the episode, and gives each next prompt as bridged and as rendered afresh. */
     function* prompts(renderer, [opening, turns]) {
       const history = [...opening];
-      let stream = [...renderer.render(history, TOOLS).ids];
+      let stream = [...renderer.render(history, []).ids];
       for (const { reply, added } of turns) {
         const sampledIds = renderer.renderReply(reply, TOOLS, history.at(-1));
         history.push(reply);
-        const bridged = renderer.bridge({ history, sampledIds }, added, TOOLS);
+        const bridged = renderer.bridge({ history, sampledIds }, added, []);
         history.push(...added);
-        const fresh = [...renderer.render(history, TOOLS).ids];
+        const fresh = [...renderer.render(history, []).ids];
         stream = bridged ? [...stream, ...sampledIds, ...bridged.ids] : fresh;
         yield { bridged, stream, fresh, history };
       }
@@ -169,7 +169,7 @@ for (const family of RENDERER_FAMILIES) {
           const sampledIds = Int32Array.from(ids);
           const history = [user('q'), keeping.parse(sampledIds, TOOLS)];
           const bridged = keeping.bridge({ history, sampledIds }, [user('next')], TOOLS);
-          for (const next of [bridged, keeping.render([...history, user('next')], TOOLS)].filter(Boolean)) {
+          for (const next of [bridged, keeping.render([...history, user('next')], [])].filter(Boolean)) {
             assert.equal(
               tokenizer.decode(next.ids.filter((_, at) => next.roles[at] === Role.user)).slice(-4),
               'next',
