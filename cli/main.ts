@@ -5,6 +5,7 @@ import { registerRecipeCommands } from './commands/recipe.ts';
 import { registerTasks } from './commands/tasks.ts';
 import { registerDoctor } from './doctor.ts';
 import { registerServe } from './serve.ts';
+import { registerTrace } from './trace.ts';
 
 const EXIT_CODES: Record<string, number> = { InputError: 2, FatalError: 1, InfrastructureError: 1 };
 
@@ -19,6 +20,7 @@ function createProgram(): Command {
     registerTasks,
     registerGrade,
     registerServe,
+    registerTrace,
     registerDoctor,
   ]) {
     register(program);
