@@ -2,8 +2,9 @@ import { isCoding } from '../../core/config/env.ts';
 import { sandboxSchema } from '../../core/config/sandbox.ts';
 import type { Config } from '../../core/config/schema.ts';
 import { messageOf } from '../../core/errors.ts';
+import { checkEndpoint } from '../../rollout/engines/health.ts';
 import { checkDevice, checkNode, checkTensorFlow } from './runtime.ts';
-import { checkBubblewrap, checkDocker, checkEndpoint } from './services.ts';
+import { checkBubblewrap, checkDocker } from './sandboxes.ts';
 
 export interface Finding {
   subject: string;
@@ -26,8 +27,9 @@ export async function* examine(config?: Config): AsyncGenerator<Finding> {
   const bubblewrap = needed === 'bubblewrap' ? sandbox : sandboxSchema.parse({ type: 'bubblewrap' });
   yield await find('bubblewrap', () => checkBubblewrap(bubblewrap), needed === 'bubblewrap');
 
-  const urls = config && config.engine.type !== 'embedded' ? config.engine.urls : [];
-  yield* await Promise.all(urls.map((url) => find('endpoint', () => checkEndpoint(url))));
+  if (!config || config.engine.type === 'embedded') return;
+  const { engine } = config;
+  yield* await Promise.all(engine.urls.map((url) => find('endpoint', () => checkEndpoint(engine, url))));
 }
 
 /** A check returns what it found, or throws the fault with its cure. */

@@ -5,7 +5,9 @@ import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { checkNode, describeCpu } from '../../cli/doctor/runtime.ts';
-import { checkDocker, checkEndpoint } from '../../cli/doctor/services.ts';
+import { checkDocker } from '../../cli/doctor/sandboxes.ts';
+import { engineSchema } from '../../core/config/engine.ts';
+import { checkEndpoint } from '../../rollout/engines/health.ts';
 import { scratch, write } from '../model/setup/support.ts';
 import { freePort } from '../support/peers.ts';
 
@@ -35,8 +37,9 @@ test('without a config the device computes, and a missing Docker is only a warni
 });
 
 test('every fault is reported with its cure, and one does not hide the next', async (t) => {
-  const healthy = await serve(t, (request, response) =>
-    response.writeHead(request.url === '/health' ? 200 : 404).end(),
+  const models = JSON.stringify({ data: [{ id: 'policy', max_model_len: 64 }] });
+  const healthy = await serve(t, (_, response) =>
+    response.setHeader('content-type', 'application/json').end(models),
   );
   const dead = `http://127.0.0.1:${await freePort()}`;
   const folder = scratch(t);
@@ -51,16 +54,18 @@ test('every fault is reported with its cure, and one does not hide the next', as
   const { code, stdout } = await doctor(t, [file], { RATCHET_CACHE: folder, CXX: 'no-compiler' });
   assert.match(stdout, /^fault +tensorflow +.*apt install g\+\+/m);
   assert.match(stdout, /^fault +docker +.*Start it/m);
-  assert.match(stdout, new RegExp(`^fault +endpoint +${dead} .*ECONNREFUSED.*correct engine.urls`, 'm'));
-  assert.match(stdout, new RegExp(`^ok +endpoint +${healthy}`, 'm'));
+  assert.match(stdout, new RegExp(`^fault +endpoint +${dead}.*ECONNREFUSED.*correct engine.urls`, 'm'));
+  assert.match(stdout, new RegExp(`^ok +endpoint +${healthy} serves policy`, 'm'));
   assert.equal(code, 1);
 });
 
 test('a server that is loading, is something else or hangs gets its own cure', async (t) => {
   const answering = (status) => serve(t, (_, response) => response.writeHead(status).end());
-  await assert.rejects(checkEndpoint(await answering(503)), /503.*loaded its model/);
-  await assert.rejects(checkEndpoint(await answering(404)), /404.*vLLM or SGLang/);
-  await assert.rejects(checkEndpoint(await serve(t, () => {}), 50), /does not answer.*timeout/);
+  const check = (url, keys = {}) =>
+    checkEndpoint(engineSchema.parse({ type: 'vllm', urls: [url], ...keys }), url);
+  await assert.rejects(check(await answering(503)), /503.*loaded its model/);
+  await assert.rejects(check(await answering(404)), /404.*fit the server/);
+  await assert.rejects(check(await serve(t, () => {}), { health_timeout_s: 0.05 }), /Start the server/);
 });
 
 test("Docker's version is reported, and a daemon that hangs is given up on", async (t) => {
