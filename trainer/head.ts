@@ -1,7 +1,7 @@
 /** The output head, fused with the log-prob of each target. Logits exist for one chunk of targets at a time. */
 import * as tf from '@tensorflow/tfjs';
 import { linear } from '../model/decoder.ts';
-import { addRows, lengthOf, loop, range, rawOp } from '../model/runtime/ops.ts';
+import { addRows, lengthOf, loop, pick, range, rawOp, rowNumbers } from '../model/runtime/ops.ts';
 import { CHUNK_LOGITS } from './memory.ts';
 
 export interface HeadResult {
@@ -20,23 +20,23 @@ export function head(features: tf.Tensor, weight: tf.Tensor, ids: tf.Tensor): He
     const start = index.mul(chunkSize);
     const rows = range(start, tf.minimum(start.add(chunkSize), lengthOf(ids)));
     const input = tf.gather(features, rows);
-    const targetCells = tf.stack([rows.sub(start), tf.gather(ids, rows)], 1);
-    return { rows, input, targetCells, logits: linear(input, weight) };
+    return { rows, input, targets: tf.gather(ids, rows), logits: linear(input, weight) };
   }
 
   const zeros = tf.zerosLike(ids).cast('float32');
   const [logProbs, entropies] = loop(chunkCount, [zeros, zeros], (index, totals) => {
-    const { rows, targetCells, logits } = chunk(index);
+    const { rows, targets, logits } = chunk(index);
     const all = rawOp('LogSoftmax', [logits]);
     return [
-      addRows(totals[0], rows, tf.gatherND(all, targetCells)),
+      addRows(totals[0], rows, pick(all, targets)),
       addRows(totals[1], rows, all.exp().mul(all).sum(1).neg()),
     ];
   });
 
   const backward = (gradient: tf.Tensor) =>
     loop(chunkCount, [tf.zerosLike(features), tf.zerosLike(weight)], (index, totals) => {
-      const { rows, input, targetCells, logits } = chunk(index);
+      const { rows, input, targets, logits } = chunk(index);
+      const targetCells = tf.stack([rowNumbers(rows), targets], 1);
       // A log-prob's gradient by the logits is one-hot minus softmax. Its factor goes on the smaller tensors.
       const factor = tf.gather(gradient, rows).neg();
       const excess = rawOp('TensorScatterSub', [logits.softmax(), targetCells, tf.onesLike(factor)]);

@@ -1,6 +1,7 @@
 /** TensorFlow's C API, as far as graphs and sessions need it. The stock tfjs binding exposes none of it. */
 import { promisify } from 'node:util';
 import koffi from 'koffi';
+import { libc, withoutStderr } from './libc.ts';
 
 export type Pointer = bigint;
 
@@ -18,7 +19,7 @@ export function loadCApi(libraryPaths: readonly string[]) {
   if (koffi.config().async_stack_size !== ASYNC_STACK_BYTES) {
     koffi.config({ ...koffi.config(), async_stack_size: ASYNC_STACK_BYTES });
   }
-  const libraries = libraryPaths.map((path) => koffi.load(path));
+  const libraries = withoutStderr(() => libraryPaths.map((path) => koffi.load(path)));
   const library = libraries.at(-1)!;
   const output = koffi.struct({ op: 'void *', index: 'int' });
   const buffer = koffi.struct({ data: 'void *', length: 'size_t', deallocator: 'void *' });
@@ -84,7 +85,7 @@ export function loadCApi(libraryPaths: readonly string[]) {
     tensorData: bind<Pointer>('TensorData', p, p),
     tensorBytes: bind<number>('TensorByteSize', 'size_t', p),
     tensorType: bind<number>('TensorType', 'int', p),
-    copyBytes: koffi.load('libc.so.6').func('memcpy', p, [p, p, 'size_t']) as (...args: Argument[]) => void,
+    copyBytes: libc('void *memcpy(void *, void *, size_t)'),
 
     newSessionOptions: bind<Pointer>('NewSessionOptions', p),
     deleteSessionOptions: bind('DeleteSessionOptions', 'void', p),

@@ -31,6 +31,11 @@ export function rowNumbers(x: tf.Tensor): tf.Tensor {
   return tf.range(0, x.shape[0]!, 1, 'int32');
 }
 
+/** The entry of each row of `table` that `columns` names. */
+export function pick(table: tf.Tensor, columns: tf.Tensor): tf.Tensor {
+  return tf.gather(table, columns, 1, 1);
+}
+
 /** `target` with `values[i]` added to row `rows[i]`; in place, if nothing else reads `target`. */
 export function addRows(target: tf.Tensor, rows: tf.Tensor, values: tf.Tensor): tf.Tensor {
   return rawOp('TensorScatterAdd', [target, rows.reshape([-1, 1]), values]);

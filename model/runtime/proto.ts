@@ -1,7 +1,7 @@
 /** The few fields of TensorFlow's protocol buffers that the runtime reads and writes. */
 import protobuf from 'protobufjs';
 
-export const DType = { float32: 1, int32: 3, bool: 10, bfloat16: 14, resource: 20 } as const;
+export const DType = { float32: 1, int32: 3, bool: 10, bfloat16: 14 } as const;
 
 interface ShapeProto {
   dim?: { size: number }[];
@@ -29,12 +29,6 @@ interface Messages {
   };
   RunOptions: { traceLevel: number };
   RunMetadata: { steps: { devices: { nodes: { name: string; micros?: number }[] }[] } };
-  KernelList: {
-    kernels: {
-      deviceType: string;
-      constraints: { name: string; allowed: { list: { types: number[] } } }[];
-    }[];
-  };
 }
 
 const { root } = protobuf.parse(`
@@ -46,8 +40,6 @@ const { root } = protobuf.parse(`
   }
   message Tensor { optional int32 dtype = 1; optional Shape shape = 2; optional bytes content = 4; }
   message Attr {
-    message List { repeated int32 types = 6 [packed = true]; }
-    optional List list = 1;
     optional string s = 2;
     optional int64 i = 3;
     optional float f = 4;
@@ -74,11 +66,6 @@ const { root } = protobuf.parse(`
     message Device { repeated Node nodes = 2; }
     message Steps { repeated Device devices = 1; }
     optional Steps steps = 1;
-  }
-  message KernelList {
-    message Constraint { optional string name = 1; optional Attr allowed = 2; }
-    message Kernel { optional string device_type = 2; repeated Constraint constraints = 3; }
-    repeated Kernel kernels = 1;
   }
 `);
 

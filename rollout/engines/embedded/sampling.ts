@@ -1,11 +1,6 @@
 /** Drawing tokens on the device. Randomness comes in as numbers, so a draw depends only on its seed and position. */
 import * as tf from '@tensorflow/tfjs';
-import { rawOpOutputs } from '../../../model/runtime/ops.ts';
-
-/** The entry of each row of `table` that `columns` names. */
-export function pick(table: tf.Tensor, columns: tf.Tensor): tf.Tensor {
-  return tf.gather(table, columns, 1, 1);
-}
+import { pick, rawOpOutputs } from '../../../model/runtime/ops.ts';
 
 /** For each row, the column where the running sum of `weights` passes the share `uniforms` of their total. */
 function invert(weights: tf.Tensor, uniforms: tf.Tensor): tf.Tensor {

@@ -6,11 +6,11 @@ import { linear, type Attend } from '../../../model/decoder.ts';
 import { attention, attentionBias } from '../../../model/layers.ts';
 import type { Model } from '../../../model/model.ts';
 import type { Program, Tensors } from '../../../model/runtime/device.ts';
-import { rawOp, rowNumbers } from '../../../model/runtime/ops.ts';
+import { pick, rawOp, rowNumbers } from '../../../model/runtime/ops.ts';
 import type { Variable } from '../../../model/runtime/variable.ts';
 import { Layout, LAYOUT_INPUTS } from './layout.ts';
 import type { CachedToken } from './prefix-cache.ts';
-import { drawFromAll, drawFromTop, pick } from './sampling.ts';
+import { drawFromAll, drawFromTop } from './sampling.ts';
 
 /** A request for the token after one of a step's tokens. */
 export interface Draw {
