@@ -2,8 +2,15 @@
 import { writeRandomModel } from '../../model/random-model.ts';
 import { writeSmallTokenizer } from '../../model/small-tokenizer.ts';
 
-export async function writeServableModel(dir, { seed = 1, words = ['red', 'green', 'blue', 'lookup'] } = {}) {
-  const { vocabSize, eosId } = await writeSmallTokenizer(dir, { words });
+const CHATML =
+  '{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>\n{% endfor %}' +
+  '{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}';
+
+export async function writeServableModel(dir, { seed = 1 } = {}) {
+  const { vocabSize, eosId } = await writeSmallTokenizer(dir, {
+    words: ['red', 'green', 'blue', 'lookup'],
+    chatTemplate: CHATML,
+  });
   const config = {
     architectures: ['LlamaForCausalLM'],
     model_type: 'llama',

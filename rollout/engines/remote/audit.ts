@@ -106,10 +106,11 @@ export class Audit {
       new FatalError(
         `${this.connection.url} is in the wrong log-prob mode: its log-probs are ${fault}. ${cure}`,
       );
-    const noise = Math.max(SMALLEST_LIMIT, SHARE_OF_SPREAD * spreadOf(expected));
     if (temperature !== 0 && temperature !== 1) {
-      const { sampled, scored } = await this.sample({ temperature: 4, topP: 1, topK: 0 }, call);
-      if (compare(sampled, scored).mean <= noise) {
+      const { sampled, scored } = await this.sample({ temperature: 2, topP: 1, topK: 0 }, call);
+      // Where the model is all but certain, temperature changes little, and so does rounding.
+      const noise = SHARE_OF_SPREAD * Math.min(spreadOf(expected), -meanOf(sampled));
+      if (compare(sampled, scored).mean < noise) {
         throw refuse('taken before temperature', this.protocol.cures.unscaled);
       }
     }

@@ -1,0 +1,92 @@
+// Real inference servers on loopback, each in a process group of its own.
+import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { freePort, peerScript, peersDir, servicesPython } from './peers.ts';
+
+// A tiny model gains nothing from threads or compiled kernels, and idle threads spin on the trainer's cores.
+const LIGHT = { OMP_NUM_THREADS: '1', VLLM_CPU_OMP_THREADS_BIND: 'nobind', TORCHDYNAMO_DISABLE: '1' };
+const START_TIMEOUT_MS = 400_000;
+
+class PeerServer {
+  readonly url: string;
+  #child!: ChildProcessWithoutNullStreams;
+  #log = '';
+  #killGroup = () => {
+    try {
+      process.kill(-this.#child.pid!, 'SIGKILL');
+    } catch (error) {
+      if ((error as NodeJS.ErrnoException).code !== 'ESRCH') throw error;
+    }
+  };
+
+  constructor(
+    port: number,
+    private readonly command: string[],
+    private readonly env: Record<string, string> = {},
+  ) {
+    this.url = `http://127.0.0.1:${port}`;
+    this.start();
+  }
+
+  start() {
+    const [program, ...flags] = this.command;
+    this.#child = spawn(program!, flags, { env: { ...process.env, ...this.env }, detached: true });
+    for (const stream of [this.#child.stdout, this.#child.stderr]) {
+      stream.on('data', (text: Buffer) => (this.#log = (this.#log + text.toString()).slice(-6000)));
+    }
+    process.once('exit', this.#killGroup);
+  }
+
+  async ready() {
+    for (const deadline = Date.now() + START_TIMEOUT_MS; Date.now() < deadline; await sleep(500)) {
+      if (this.#child.exitCode !== null) break;
+      if ((await fetch(`${this.url}/health`).catch(() => undefined))?.ok) return;
+    }
+    throw new Error(`${this.command.join(' ')} did not start:\n${this.#log}`);
+  }
+
+  async kill() {
+    const isRunning = this.#child.exitCode === null && this.#child.signalCode === null;
+    process.off('exit', this.#killGroup);
+    this.#killGroup();
+    if (isRunning) await once(this.#child, 'exit');
+  }
+}
+
+export async function startServer(
+  script: string,
+  modelDir: string,
+  flags: string,
+  env: Record<string, string> = LIGHT,
+) {
+  const port = await freePort();
+  return new PeerServer(
+    port,
+    [peerScript(script), peersDir(), modelDir, `${port}`, ...flags.split(' ')],
+    env,
+  );
+}
+
+export const startSglang = (modelDir: string) =>
+  startServer('serve-sglang', modelDir, '--sleep-on-idle --log-level warning');
+
+export const startVllm = (modelDir: string) =>
+  startServer(
+    'serve-vllm',
+    modelDir,
+    '--enable-lora --max-lora-rank 16 --logprobs-mode processed_logprobs --disable-uvicorn-access-log',
+  );
+
+export async function startRouter(servers: { url: string }[]) {
+  const [port, metricsPort] = [await freePort(), await freePort()];
+  const flags = `--host 127.0.0.1 --port ${port} --prometheus-host 127.0.0.1 --prometheus-port ${metricsPort}`;
+  const command = [servicesPython(), '-m', 'sglang_router.launch_router', ...flags.split(' ')];
+  return new PeerServer(port, [
+    ...command,
+    '--policy',
+    'manual',
+    '--worker-urls',
+    ...servers.map(({ url }) => url),
+  ]);
+}
