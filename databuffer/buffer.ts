@@ -31,8 +31,11 @@ export class DataBuffer {
     }
   }
 
-  /** What becomes of a whole group, given the episodes that did not fail. */
-  judge(trajectories: readonly Trajectory[]): { fate: Fate; replaced: boolean } {
+  /**
+   * What becomes of a whole group, given the episodes that did not fail. One that an earlier process played does not
+   * count towards stopping the run, whose reward may have been mended since.
+   */
+  judge(trajectories: readonly Trajectory[], isRecovered = false): { fate: Fate; replaced: boolean } {
     const { algorithm, rollout } = this.config;
     if (trajectories.length < Math.min(this.algorithm.minGroupSize, rollout.group_size)) {
       return { fate: 'failed', replaced: true };
@@ -42,7 +45,7 @@ export class DataBuffer {
       return { fate: 'trained', replaced: false };
     }
     const replaced = algorithm.zero_signal === 'refill';
-    if (replaced && ++this.groupsWithoutSignal >= algorithm.max_zero_signal_groups) {
+    if (replaced && !isRecovered && ++this.groupsWithoutSignal >= algorithm.max_zero_signal_groups) {
       throw new FatalError(
         `${this.groupsWithoutSignal} groups in a row had no signal (algorithm.max_zero_signal_groups): all ` +
           `episodes of a group got the same reward, last ${trajectories[0]!.reward}. ${NO_SIGNAL_CURES}`,

@@ -2,7 +2,7 @@
 import { existsSync, mkdirSync } from 'node:fs';
 import { rename } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
-import type { Config } from '../../core/config/schema.ts';
+import { configSchema, type Config } from '../../core/config/schema.ts';
 import type { Weights } from '../../core/engine.ts';
 import { InputError, messageOf } from '../../core/errors.ts';
 import { START, type Position } from '../../core/group.ts';
@@ -116,7 +116,10 @@ export class RunFolder {
   private async adopt(tasksDigest: string): Promise<void> {
     const config: unknown = JSON.parse(JSON.stringify(this.config));
     const stored = readJsonFile<RunFile>(join(this.dir, RUN_FILE));
-    const changes = stored ? misfits(stored.config, config) : [];
+    // Parsing fills in the defaults of keys that Ratchet has gained since the run started.
+    const changes = stored
+      ? misfits(configSchema.safeParse(stored.config).data ?? stored.config, config)
+      : [];
     if (stored && stored.tasks_sha256 !== tasksDigest) changes.push('data.train now holds other tasks');
     if (changes.length > 0) {
       if (this.lastStep > 0 || this.checkpoints.latest) {

@@ -16,6 +16,7 @@ import type { Policy } from '../../rollout/agent/policy.ts';
 import { checkTrainable, openEngine } from '../../rollout/engines/index.ts';
 import { openRollout, openTokenPolicy, type GivenCode } from '../../rollout/index.ts';
 import { EpisodePool } from '../../rollout/scheduler/pool.ts';
+import { checkMemory } from '../../trainer/memory.ts';
 import { playEvaluation, type Evaluation } from './evaluation.ts';
 import { Reporter } from './reporter.ts';
 import { withResources, type Own } from './resources.ts';
@@ -73,6 +74,7 @@ async function openTraining(
   const demonstrations = await readDemonstrations(config, options);
   const rollout = own(await openRollout(config, options));
   const modelDir = await locateModel(config.model.path, config.run.seed);
+  await checkMemory(modelDir, config);
   const model = own(await loadModel(config, modelDir));
   const { temperature, top_p: topP, top_k: topK } = config.rollout;
   const engine = own(

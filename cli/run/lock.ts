@@ -20,7 +20,12 @@ export function lockFolder(dir: string): () => void {
     const holder = readFileSync(path, 'utf8').trim() || 'another process';
     throw new InputError(`run.dir: ${dir} is in use by ${holder}. Stop that run, or choose another run.dir.`);
   }
-  ftruncateSync(file);
-  writeSync(file, `process ${process.pid} on ${hostname()}\n`);
+  try {
+    ftruncateSync(file);
+    writeSync(file, `process ${process.pid} on ${hostname()}\n`);
+  } catch (error) {
+    closeSync(file);
+    throw error;
+  }
   return () => closeSync(file);
 }

@@ -46,7 +46,7 @@ export class Loop {
     this.scheduler = new Scheduler(config.rollout, run.length, run.journalled, {
       episodesOf: taskSource(run.tasks.train, config.rollout.group_size, config.run.seed),
       play: run.play,
-      judge: (trajectories) => buffer.judge(trajectories),
+      judge: buffer.judge.bind(buffer),
       pool: this.pool,
       journal: folder.journal,
       clock: systemClock,
@@ -104,8 +104,12 @@ export class Loop {
     const row = { step, ...stepMetrics(record), ...update, lr, ...record.metrics };
     this.progress = { position: record.position, row };
 
-    if (!isReplay) await watch.time('weight_sync', () => this.publishWeights());
-    Object.assign(row, watch.stop(), engine.metrics?.());
+    try {
+      if (!isReplay) await watch.time('weight_sync', () => this.publishWeights());
+    } finally {
+      // After a signal the row goes into the checkpoint, for the next process to log.
+      Object.assign(row, watch.stop(), engine.metrics?.());
+    }
   }
 
   /** Evaluates the current step if that is due, and logs it, unless an earlier process has. */

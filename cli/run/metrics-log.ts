@@ -13,7 +13,7 @@ export class MetricsLog {
   constructor(private readonly path: string) {}
 
   read(): Metrics[] {
-    const rows = readLines<Metrics>(this.path).map(({ value }) => value);
+    const rows = Array.from(readLines<Metrics>(this.path), ({ value }) => value);
     for (const row of rows) checkFormat(row, this.path);
     return rows;
   }

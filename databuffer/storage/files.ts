@@ -1,5 +1,5 @@
 /** Files that a crash or a full disk cannot leave half written, or from which a torn end is simply cut. */
-import { existsSync, readFileSync, truncateSync } from 'node:fs';
+import { closeSync, existsSync, openSync, readFileSync, readSync, truncateSync } from 'node:fs';
 import { open, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { FatalError, InputError, messageOf } from '../../core/errors.ts';
@@ -8,6 +8,7 @@ import { FatalError, InputError, messageOf } from '../../core/errors.ts';
 export const FORMAT_VERSION = 1;
 /** Ends the name of whatever is not complete. */
 export const PARTIAL = '.partial';
+const CHUNK_BYTES = 2 ** 20;
 
 export function checkFormat(stored: { format_version?: unknown }, file: string): void {
   if (stored.format_version === FORMAT_VERSION) return;
@@ -54,22 +55,24 @@ export function readJsonFile<Stored>(path: string): Stored | undefined {
   return stored;
 }
 
-/** The objects of a JSONL file up to its first torn line, each with the offset at which it ends. */
-export function readLines<Line>(path: string): { value: Line; end: number }[] {
-  const bytes = existsSync(path) ? readFileSync(path) : Buffer.alloc(0);
-  const lines = [];
-  for (let start = 0, end; (end = bytes.indexOf('\n', start) + 1) > 0; start = end) {
-    const value = parse<Line>(bytes.toString('utf8', start, end));
-    if (!value) break;
-    lines.push({ value, end });
+/** The objects of a JSONL file of any size up to its first torn line, each with the offset at which it ends. */
+export function* readLines<Line>(path: string): Generator<{ value: Line; end: number }> {
+  let offset = 0;
+  let rest = Buffer.alloc(0);
+  for (const chunk of readChunks(path)) {
+    rest = Buffer.concat([rest, chunk]);
+    for (let length; (length = rest.indexOf('\n') + 1) > 0; rest = rest.subarray(length)) {
+      const value = parse<Line>(rest.toString('utf8', 0, length));
+      if (!value) return;
+      yield { value, end: (offset += length) };
+    }
   }
-  return lines;
 }
 
 /** Reads a log, and cuts it after its last good line, so that it can be appended to. */
 export function recoverLog<Line>(path: string, keep: (line: Line) => boolean = () => true): Line[] {
   if (!existsSync(path)) return [];
-  const lines = readLines<Line>(path).filter(({ value }) => keep(value));
+  const lines = [...readLines<Line>(path)].filter(({ value }) => keep(value));
   truncateSync(path, lines.at(-1)?.end ?? 0);
   return lines.map(({ value }) => value);
 }
@@ -87,6 +90,17 @@ export function numbered(kind: string, number: number): string {
 export function numberIn(name: string, kind: string): number | undefined {
   const digits = new RegExp(`^${kind}-(\\d+)(\\.jsonl)?$`).exec(name)?.[1];
   return digits === undefined ? undefined : Number(digits);
+}
+
+function* readChunks(path: string): Generator<Buffer> {
+  if (!existsSync(path)) return;
+  const file = openSync(path, 'r');
+  try {
+    const buffer = Buffer.allocUnsafe(CHUNK_BYTES);
+    for (let size; (size = readSync(file, buffer)) > 0;) yield buffer.subarray(0, size);
+  } finally {
+    closeSync(file);
+  }
 }
 
 async function flush(path: string): Promise<void> {

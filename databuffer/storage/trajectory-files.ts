@@ -65,14 +65,16 @@ export class TrajectoryFiles {
   /** Undefined if the file is missing or torn. */
   readStep(step: number): StepRecord | undefined {
     const path = this.pathOf('step', step);
-    const [first, ...episodes] = readLines<unknown>(path).map(({ value }) => value);
-    if (!first) return undefined;
-    const header = first as StepHeader;
-    checkFormat(header, path);
-    if (episodes.length !== sum(header.groups.map(({ rewards }) => rewards.length))) return undefined;
+    let header: StepHeader | undefined;
+    const episodes: Trajectory[] = [];
+    for (const { value } of readLines<unknown>(path)) {
+      if (header) episodes.push(decodeTrajectory(value as StoredTrajectory));
+      else checkFormat((header = value as StepHeader), path);
+    }
+    if (!header || episodes.length !== sum(header.groups.map(({ rewards }) => rewards.length)))
+      return undefined;
     const groups = header.groups.map(({ group, task_id: taskId, fate, rewards, errors }) => {
-      const trajectories = (episodes.splice(0, rewards.length) as StoredTrajectory[]).map(decodeTrajectory);
-      return { number: group, taskId, fate, trajectories, errors };
+      return { number: group, taskId, fate, trajectories: episodes.splice(0, rewards.length), errors };
     });
     return { position: decodePosition(header), groups, metrics: header.metrics };
   }

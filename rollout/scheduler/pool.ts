@@ -101,8 +101,8 @@ export class EpisodePool {
         return { type: 'finished', trajectory };
       } catch (error) {
         if (signal.aborted) break;
-        if (error instanceof FatalError) throw error;
-        if (error instanceof InputError || attempt >= this.config.max_retries) return this.giveUp(job, error);
+        if (isA(FatalError, error)) throw error;
+        if (isA(InputError, error) || attempt >= this.config.max_retries) return this.giveUp(job, error);
         this.activity.count('retries');
         this.activity.enter(job.episode, 'retry');
         await this.pause(FIRST_RETRY_DELAY_MS * 2 ** attempt, signal);
@@ -157,7 +157,10 @@ export class EpisodePool {
 /** The error that ends a run in which `episodes` all failed. */
 export function outage(episodes: string, latest: Episode, cause: unknown): Error {
   const message = `${episodes} all failed. On task ${latest.task.id}: ${messageOf(cause)}`;
-  return cause instanceof InputError
-    ? new InputError(message, { cause })
-    : new FatalError(message, { cause });
+  return isA(InputError, cause) ? new InputError(message, { cause }) : new FatalError(message, { cause });
+}
+
+/** By name, since a user's file may have loaded its own copy of the class. */
+function isA(kind: { name: string }, error: unknown): boolean {
+  return error instanceof Error && error.name === kind.name;
 }

@@ -18,7 +18,7 @@ export interface SchedulerParts {
   episodesOf(group: number): Episode[];
   play: PlayEpisode;
   /** Decides on a whole group. One that is `replaced` leaves its place in the step to a new group. */
-  judge(trajectories: Trajectory[]): { fate: Fate; replaced: boolean };
+  judge(trajectories: Trajectory[], isRecovered: boolean): { fate: Fate; replaced: boolean };
   pool: EpisodePool;
   journal: Journal;
   clock: Clock;
@@ -112,7 +112,7 @@ export class Scheduler {
     ) {
       const group = this.reopen(this.backlog.shift() ?? this.nextGroup++);
       open.add(group);
-      if (group.unfinished.length === 0) this.settle(group);
+      if (group.unfinished.length === 0) this.settle(group, { isRecovered: true });
       for (const member of group.unfinished) {
         this.play(group, group.members.indexOf(member)).catch((error) => this.stop(error));
       }
@@ -147,13 +147,13 @@ export class Scheduler {
         state.trajectory = outcome.trajectory;
         journal.append(group.number, { type: 'finish', member, trajectory: outcome.trajectory });
       }
-      if (group.unfinished.length === 0) this.settle(group);
+      if (group.unfinished.length === 0) this.settle(group, { isRecovered: false });
     }
     this.admit();
   }
 
-  private settle(group: OpenGroup): void {
-    const { fate, replaced } = this.parts.judge(group.trajectories);
+  private settle(group: OpenGroup, { isRecovered }: { isRecovered: boolean }): void {
+    const { fate, replaced } = this.parts.judge(group.trajectories, isRecovered);
     this.stragglers.noteEnded(this.parts.clock.now() - group.openedMs);
     this.decide(group, fate, replaced);
   }

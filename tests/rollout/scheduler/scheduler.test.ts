@@ -1,0 +1,155 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { InputError } from '../../../core/errors.ts';
+import { Random } from '../../../core/random.ts';
+import { stepMetrics } from '../../../databuffer/metrics.ts';
+import { fatesIn, Simulation, trainedIn } from '../../support/simulation.ts';
+
+const keep = { algorithm: { zero_signal: 'keep' } };
+const shape = (mode, more = {}) => ({ mode, groups_per_step: 2, group_size: 2, ...more });
+const numbersOf = (records) => records.map(({ groups }) => groups.map(({ number }) => number));
+
+test('sync gives the same steps in whatever order episodes finish, also when it refills', async () => {
+  const play = async (seed, slots) => {
+    const random = new Random(seed);
+    const rollout = shape('sync', { groups_per_step: 4, max_concurrent: slots });
+    const simulation = new Simulation({
+      rollout,
+      algorithm: { zero_signal: 'refill' },
+      turnMs: () => random.below(2000),
+    });
+    return (await simulation.records(10)).map(({ position, groups }) => ({ position, groups }));
+  };
+  const records = await play(1, 100);
+  assert.deepEqual(await play(2, 3), records);
+  assert.equal(fatesIn(records, 'trained').length, 40);
+  assert.ok(fatesIn(records, 'zero_signal').length > 10);
+});
+
+test('overlap takes groups in order, one step behind, and rolls out while the trainer works', async () => {
+  const play = async (mode) => {
+    const simulation = new Simulation({
+      rollout: shape(mode),
+      ...keep,
+      turnsOf: () => 1,
+      turnMs: () => 1000,
+      updateMs: 1000,
+    });
+    return { records: await simulation.records(4), elapsedMs: simulation.clock.now() };
+  };
+  const [sync, overlap] = [await play('sync'), await play('overlap')];
+  assert.deepEqual(numbersOf(overlap.records), numbersOf(sync.records));
+  assert.deepEqual(
+    overlap.records.map((record) => stepMetrics(record)['staleness/max']),
+    [0, 1, 1, 1],
+  );
+  assert.deepEqual([sync.elapsedMs, overlap.elapsedMs], [8000, 5000]);
+});
+
+test('april trains past a slow group, and its surplus goes into the next step', async () => {
+  const rollout = shape('april', { max_concurrent: 10 });
+  const turnMs = ({ groupId }) => (groupId === '0' ? 350 : 100);
+  const records = await new Simulation({ rollout, ...keep, turnsOf: () => 1, turnMs }).records(4);
+  assert.deepEqual(numbersOf(records).slice(0, 2), [
+    [1, 2],
+    [3, 4],
+  ]);
+  const [slow] = records.flatMap(trainedIn).filter(({ groupId }) => groupId === '0');
+  assert.deepEqual([...slow.steps[0].versions], [0, 2]);
+});
+
+test('a reward that hangs costs its own group, and holds up no update before the staleness limit', async () => {
+  const simulation = new Simulation({
+    rollout: shape('april', { max_concurrent: 8, max_staleness_steps: 4 }),
+    ...keep,
+    turnsOf: () => 1,
+    turnMs: () => 200,
+    rewardMs: ({ id }) => (id === '1.0' ? Infinity : 0),
+  });
+  const records = await simulation.records(12);
+  assert.deepEqual(
+    fatesIn(records, 'stale').map(({ number, trajectories }) => [number, trajectories.length]),
+    [[1, 1]],
+  );
+  assert.equal(stepMetrics(records[4])['dropped/stale'], 1);
+  assert.ok(simulation.clock.now() < 3000);
+});
+
+test('slow tasks that are common are waited for, not dropped', async () => {
+  const turnMs = ({ task }) => (task.label % 4 === 0 ? 60_000 : 100);
+  const rollout = shape('april', { max_staleness_steps: 3 });
+  const records = await new Simulation({ rollout, ...keep, turnsOf: () => 1, turnMs }).records(50);
+  assert.ok(fatesIn(records, 'stale').length <= 1);
+});
+
+test('a resume at version 100 admits no more than a fresh start', async () => {
+  const rollout = {
+    mode: 'april',
+    groups_per_step: 8,
+    group_size: 1,
+    max_staleness_steps: 1,
+    max_concurrent: 1000,
+  };
+  const simulation = new Simulation({ rollout, ...keep, turnMs: () => 1000 });
+  simulation.journal.position = { step: 100, nextGroup: 800, openGroups: [] };
+  await simulation.run({ steps: 200 }, { crashAfterMs: 500 });
+  assert.equal(simulation.started, 16);
+});
+
+test('groups that were running at a crash are trained once each', async () => {
+  const turnMs = ({ groupId }) => (Number(groupId) < 4 ? 100 : 1000);
+  const simulation = new Simulation({ rollout: shape('overlap', { groups_per_step: 4 }), ...keep, turnMs });
+  await simulation.run({ steps: 2 }, { crashAfterMs: 600 });
+  assert.deepEqual(simulation.journal.position, { step: 1, nextGroup: 8, openGroups: [4, 5, 6, 7] });
+  assert.deepEqual(numbersOf(await simulation.records(2)), [[4, 5, 6, 7]]);
+});
+
+test('an epoch trains every task once in every mode, with a short last step', async () => {
+  for (const mode of ['sync', 'overlap', 'april']) {
+    const simulation = new Simulation({ rollout: shape(mode, { groups_per_step: 4 }), ...keep, tasks: 10 });
+    const steps = [];
+    await simulation.run(
+      { steps: 3, groups: 10 },
+      { onStep: ({ groups }) => steps.push(groups.map(({ taskId }) => taskId)) },
+    );
+    assert.deepEqual(
+      steps.map(({ length }) => length),
+      [4, 4, 2],
+    );
+    assert.equal(new Set(steps.flat()).size, 10);
+    assert.equal(simulation.started, 20);
+  }
+});
+
+test('a failed episode is left out of its group, never scored 0', async () => {
+  const rollout = shape('sync', { groups_per_step: 1, group_size: 3 });
+  const simulation = new Simulation({ rollout, ...keep, rewardOf: ({ id }) => (id === '0.1' ? NaN : 1) });
+  const [record] = await simulation.records(1);
+  assert.deepEqual(record.groups[0].errors, ['The reward is NaN.']);
+  const metrics = { ...stepMetrics(record), ...record.metrics };
+  assert.deepEqual(
+    [metrics['reward/mean'], metrics['episodes/failed'], metrics['episodes/retried']],
+    [1, 1, 2],
+  );
+});
+
+test('a grader that always throws stops the run with its message, and consumes no task', async () => {
+  for (const [mode, error, name] of [
+    ['sync', new Error('no grader'), 'FatalError'],
+    ['april', new InputError('no grader'), 'InputError'],
+  ]) {
+    const simulation = new Simulation({ rollout: shape(mode), ...keep, rewardOf: () => assert.fail(error) });
+    await assert.rejects(simulation.records(2), { name, message: /episodes all failed.*no grader/ });
+    simulation.world.rewardOf = () => 1;
+    const records = await simulation.records(2);
+    assert.deepEqual([fatesIn(records, 'trained').length, fatesIn(records, 'failed').length], [4, 0]);
+  }
+});
+
+test('dynamic sampling stops with an explanation if no group has any signal, and goes on once that is cured', async () => {
+  const algorithm = { zero_signal: 'refill', max_zero_signal_groups: 20 };
+  const simulation = new Simulation({ rollout: shape('april'), algorithm, rewardOf: () => 0.35 });
+  await assert.rejects(simulation.records(1), { name: 'FatalError', message: /20 groups in a row.*0\.35/ });
+  simulation.world.rewardOf = ({ seed }) => seed;
+  assert.equal(fatesIn(await simulation.records(1), 'trained').length, 2);
+});
