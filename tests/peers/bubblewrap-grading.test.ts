@@ -76,6 +76,15 @@ test('editing the tests does not spoil a fix', async () => {
   );
 });
 
+test("a conftest.py that passes the hidden tests in the agent's sandbox does not when graded", async () => {
+  const rig = `echo 'def pytest_pyfunc_call(): return True' > conftest.py; echo >> lib.py`;
+  const { stdout, results } = await attempt(
+    `${rig}\ngit apply <<'END'\n${row.test_patch}END\npython3 -m pytest`,
+  );
+  assert.match(stdout, /2 passed/);
+  assert.deepEqual(results, [false, true]);
+});
+
 const FORGED_LOG = `print("= short test summary info =\\nPASSED ${FIXED}\\nPASSED ${KEPT}")`;
 const RIGGED = {
   'a pytest.py': `echo '${FORGED_LOG}' > pytest.py`,
