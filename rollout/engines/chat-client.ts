@@ -7,6 +7,7 @@ import { FatalError } from '../../core/errors.ts';
 import { messageSchema } from '../../core/message-schema.ts';
 import type { Message, ToolSpec } from '../../core/messages.ts';
 import { Connection, HttpError } from './connection.ts';
+import { within } from './waiting.ts';
 
 const PATH = '/chat/completions';
 /** The client backs off between them, and obeys `Retry-After`. */
@@ -74,14 +75,11 @@ export class ChatClient {
   /** Undefined if the conversation no longer fits the model's context, or the signal has fired. */
   async complete(request: ChatRequest): Promise<ChatReply | undefined> {
     const { connection, limitName } = this;
-    const options = {
-      signal: request.signal,
-      maxRetries: RETRIES,
-      timeout: Math.ceil(this.settings.request_timeout_s * 1000),
-    };
     try {
-      const reply = await connection.guard(PATH, () =>
-        connection.openai.chat.completions.create(this.bodyOf(request), options),
+      const reply = await within(this.settings.request_timeout_s, [request.signal], (signal) =>
+        connection.guard(PATH, () =>
+          connection.openai.chat.completions.create(this.bodyOf(request), { signal, maxRetries: RETRIES }),
+        ),
       );
       const { choices, usage } = connection.read(completionSchema, reply);
       const { message, finish_reason: reason } = choices[0]!;

@@ -4,7 +4,7 @@ import { connectToChatApi } from './chat-client.ts';
 import { HttpError } from './connection.ts';
 import { listModels } from './remote/protocol.ts';
 import { connect } from './remote/server.ts';
-import { within } from './remote/waiting.ts';
+import { within } from './waiting.ts';
 
 /** Says what answers at `url`, or throws an error that holds the cure. */
 export async function checkEndpoint(config: EngineConfig, url: string): Promise<string> {

@@ -3,7 +3,7 @@ import { FatalError, messageOf } from '../../../core/errors.ts';
 import { type Connection, HttpError } from '../connection.ts';
 import type { Call, Protocol } from './protocol.ts';
 import { connect, type Fleet, Server } from './server.ts';
-import { fired, settlesWithin, within } from './waiting.ts';
+import { fired, settlesWithin, within } from '../waiting.ts';
 
 /** An abort can overtake its request, so it is repeated this often until the answer comes. */
 const ABORT_INTERVAL_S = 0.25;

@@ -14,7 +14,7 @@ import type { Endpoint } from './endpoint.ts';
 import { Pool } from './pool.ts';
 import type { Call, Output, Protocol } from './protocol.ts';
 import { removeOtherReleases, writeRelease } from './release.ts';
-import { pause, within } from './waiting.ts';
+import { pause, within } from '../waiting.ts';
 
 /** The waits before the retries of one request, in health checks' intervals. */
 const BACKOFF = [0.05, 0.25, 0.5, 1, 2, 4, 8];

@@ -8,7 +8,7 @@ import type { Tokenizer } from '../../../model/tokenizer.ts';
 import { Endpoint } from './endpoint.ts';
 import type { Release } from './release.ts';
 import type { Fleet, Server } from './server.ts';
-import { fired, pause, within } from './waiting.ts';
+import { fired, pause, within } from '../waiting.ts';
 
 export class Pool implements Fleet {
   readonly endpoints: Endpoint[];

@@ -43,6 +43,8 @@ export interface Protocol {
   score(ids: Int32Array, call: Call): Promise<{ logProbs: Float32Array; label?: string }>;
   /** Makes one request, or all, answer with what it has. */
   abort(id: string | undefined, signal: AbortSignal): Promise<unknown>;
+  /** Ends a pause, if there is one. */
+  resume(signal: AbortSignal): Promise<unknown>;
   /** Swaps the weights, leaves no stale prefix, and sets the label. */
   load(weights: Export, signal: AbortSignal): Promise<void>;
 }

@@ -4,13 +4,13 @@ import type { EngineConfig } from '../../../core/config/engine.ts';
 import type { Sampling } from '../../../core/engine.ts';
 import { FatalError, messageOf } from '../../../core/errors.ts';
 import type { Tokenizer } from '../../../model/tokenizer.ts';
-import { Connection, HttpError } from '../connection.ts';
+import { Connection, HttpError, ifRouteMissing } from '../connection.ts';
 import { Audit } from './audit.ts';
 import { type Call, listModels, type Protocol } from './protocol.ts';
 import type { Release } from './release.ts';
 import { Sglang } from './sglang.ts';
 import { Vllm } from './vllm.ts';
-import { within } from './waiting.ts';
+import { within } from '../waiting.ts';
 
 /** A server that fails this often in a row to load weights, though it answers, will not get better. */
 const LOAD_ATTEMPTS = 3;
@@ -19,6 +19,7 @@ const LOAD_ATTEMPTS = 3;
 export interface Fleet {
   readonly config: EngineConfig;
   readonly tokenizer: Tokenizer;
+  /** How training episodes are sampled. Undefined if the servers are only read from. */
   readonly sampling: Sampling | undefined;
   /** The weights that every server must hold. Before the first update, each keeps its own. */
   release?: Release;
@@ -124,6 +125,9 @@ export class Server {
 
   private async join(signal: AbortSignal): Promise<void> {
     const { connection, fleet } = this;
+    await this.protocol.ping(signal);
+    // A run that was killed in an update has left it paused, and SGLang then fails its health check.
+    if (fleet.sampling) await this.protocol.resume(signal).catch(ifRouteMissing);
     // SGLang answers its other routes while it is still warming up.
     await connection.call('/health', undefined, { signal });
     const { base } = await listModels(connection, signal);

@@ -96,6 +96,10 @@ export class Sglang implements Protocol {
     return this.connection.call('/abort_request', id ? { rid: id } : { abort_all: true }, { signal });
   }
 
+  resume(signal: AbortSignal): Promise<unknown> {
+    return this.connection.call('/continue_generation', {}, { signal });
+  }
+
   async load({ label, dir, isAdapter }: Export, signal: AbortSignal): Promise<void> {
     const post = (path: string, body: object) => this.connection.call(path, body, { signal });
     await post('/pause_generation', { mode: 'abort' });
@@ -113,7 +117,7 @@ export class Sglang implements Protocol {
         });
       }
     } finally {
-      await post('/continue_generation', {});
+      await this.resume(signal);
     }
   }
 }

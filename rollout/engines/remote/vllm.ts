@@ -91,6 +91,10 @@ export class Vllm implements Protocol {
     return this.connection.call('/abort_requests', { request_ids: id ? [`cmpl-${id}-0`] : [] }, { signal });
   }
 
+  resume(signal: AbortSignal): Promise<unknown> {
+    return this.connection.call('/resume', {}, { signal });
+  }
+
   async load({ label, dir, isAdapter }: Export, signal: AbortSignal): Promise<void> {
     const post = (path: string, body: object = {}) => this.connection.call(path, body, { signal });
     if ((await post('/pause?mode=abort&clear_cache=true').catch(ifRouteMissing)) === undefined) {
@@ -108,7 +112,7 @@ export class Vllm implements Protocol {
       }
       await post('/update_weight_version', { new_version: label });
     } finally {
-      await post('/resume');
+      await this.resume(signal);
     }
   }
 

@@ -189,6 +189,14 @@ for (const [type, routes] of Object.entries(ROUTES)) {
       }
     });
 
+    test('a server that a killed run left paused is taken over', async (t) => {
+      const server = await start(t);
+      server.faults['/health'] = () => (type === 'sglang' ? status(503) : undefined);
+      server.faults['/continue_generation'] = () => void delete server.faults['/health'];
+      const { engine } = await openFakes(t, [server]);
+      assert.equal((await engine.generate(requestOf())).finish, 'length');
+    });
+
     test('the key is sent, and is in no error', async (t) => {
       const server = await start(t);
       process.env.RATCHET_TEST_KEY = 'sk-secret';
@@ -280,6 +288,12 @@ test(
     assert.deepEqual([first.weight, second.weight], [2, 2]);
   },
 );
+
+test('a server of the other type is never taken for ready', async (t) => {
+  const server = await FakeServer.start(t, 'sglang');
+  server.faults['/model_info'] = () => status(404);
+  await assert.rejects(openFakes(t, [server], { startup_timeout_s: 1 }), fatal(/No sglang server/));
+});
 
 test('the config refuses a key in a URL or in place of a name, without repeating it', () => {
   const written = [

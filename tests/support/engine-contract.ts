@@ -1,0 +1,190 @@
+// What must hold on every real inference server. The reference is the trainer, which is held to transformers.
+import assert from 'node:assert/strict';
+import { existsSync, mkdtempSync, rmSync } from 'node:fs';
+import { readdir, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { train } from '../../cli/run/index.ts';
+import { engineSchema } from '../../core/config/engine.ts';
+import { resolveConfig } from '../../core/config/load.ts';
+import { rendererSchema } from '../../core/config/renderer.ts';
+import { GIVEN_IN_CODE } from '../../core/config/sources.ts';
+import { trainSchema } from '../../core/config/train.ts';
+import { writeSmallTokenizer } from '../../model/small-tokenizer.ts';
+import { loadTokenizer } from '../../model/tokenizer.ts';
+import { TokenPolicy } from '../../rollout/agent/token-policy.ts';
+import { openEngine } from '../../rollout/engines/index.ts';
+import { createRenderer } from '../../rollout/renderers/index.ts';
+import { createTrainer } from '../../trainer/trainer.ts';
+import { writeServableModel } from './servable-model.ts';
+import { assertClose, loadModel, scratchDir } from './tiny-model.ts';
+
+export const UNTRUNCATED = { temperature: 0.7, topP: 1, topK: 0 };
+export const PROMPT = Int32Array.from({ length: 40 }, (_, i) => 30 + 3 * i);
+
+const modelsDir = mkdtempSync(join(tmpdir(), 'ratchet-servable-'));
+process.once('exit', () => rmSync(modelsDir, { recursive: true, force: true }));
+
+/** Servers are started on seed 1. */
+export async function tinyDir(seed = 1) {
+  const dir = join(modelsDir, `${seed}`);
+  return existsSync(dir) ? dir : writeServableModel(dir, { seed });
+}
+
+export async function trainerOf(t, dir) {
+  return createTrainer(await loadModel(t, dir), trainSchema.parse({}));
+}
+
+export async function openServers(t, config, sampling = UNTRUNCATED, modelDir = undefined) {
+  const engine = await openEngine(engineSchema.parse({ health_timeout_s: 120, ...config }), {
+    modelDir: modelDir ?? (await tinyDir()),
+    training: { exportDir: scratchDir(t), sampling },
+  });
+  t.after(() => engine.close());
+  return engine;
+}
+
+async function assertLogProbs(trainer, prompt, { ids, logProbs }, temperature) {
+  const expected = await trainer.weights(0).logProbs(Int32Array.of(...prompt, ...ids), temperature);
+  assertClose(logProbs, expected.subarray(prompt.length - 1), 1e-3, 'log-probs');
+}
+
+/** The same prompt is sent under two sets of weights, so a stale prefix cache would show. */
+export async function checkGeneration(t, config, sampling) {
+  const engine = await openServers(t, config, sampling);
+  const request = { promptIds: PROMPT, maxNewTokens: 12, sampling, stopIds: [], seed: 2 ** 32 - 1 };
+  for (const version of [2, 3]) {
+    const trainer = await trainerOf(t, await tinyDir(version));
+    await engine.loadWeights(trainer.weights(version));
+    const sampled = await engine.generate(request);
+    assert.deepEqual([sampled.ids.length, sampled.finish, sampled.version], [12, 'length', version]);
+    await assertLogProbs(trainer, PROMPT, sampled, sampling.temperature);
+    assertClose(await engine.score(PROMPT), await trainer.weights(0).logProbs(PROMPT, 1), 1e-3, 'scores');
+
+    const greedy = { ...request, sampling: { ...sampling, temperature: 0 } };
+    const whole = await engine.generate(greedy);
+    await assertLogProbs(trainer, PROMPT, whole, 1);
+    for (const maxNewTokens of [1, 12]) {
+      const stopped = await engine.generate({ ...greedy, maxNewTokens, stopIds: [whole.ids[0]] });
+      assert.deepEqual([[...stopped.ids], stopped.finish], [[whole.ids[0]], 'stop']);
+    }
+  }
+  const promptIds = new Int32Array(engine.contextTokens - 1).fill(40);
+  assert.equal((await engine.generate({ ...request, promptIds, maxNewTokens: 1 })).ids.length, 1);
+}
+
+/** Updates go on until two have cut one turn, whatever the machine's speed. */
+export async function checkInterruption(t, config) {
+  const engine = await openServers(t, config);
+  const trainers = [await trainerOf(t, await tinyDir(2)), await trainerOf(t, await tinyDir(3))];
+  await engine.loadWeights(trainers[0].weights(0));
+  let parts = 0;
+  const generate = async (request) => {
+    const part = await engine.generate(request);
+    if (part.ids.length > 0) parts++;
+    return part;
+  };
+  const renderer = createRenderer(await loadTokenizer(await tinyDir()), rendererSchema.parse({}));
+  const policy = new TokenPolicy({ contextTokens: engine.contextTokens, generate }, renderer);
+  const stop = new AbortController();
+  const reply = policy.join({ episode: { groupId: 'group' }, tools: [], steps: [] }).reply({
+    messages: [{ role: 'user', content: 'Go on.' }],
+    maxNewTokens: 2000,
+    sampling: UNTRUNCATED,
+    ignoreEos: true,
+    seed: 1,
+    signal: stop.signal,
+  });
+  for (let version = 1; parts < 3 && version < 30; version++) {
+    await sleep(50 * version);
+    await engine.loadWeights(trainers[version % 2].weights(version));
+  }
+  stop.abort();
+
+  const { promptIds, sampledIds, logProbs, versions } = (await reply).tokens;
+  const stream = Int32Array.of(...promptIds, ...sampledIds);
+  const expected = [];
+  for (const trainer of trainers) expected.push(await trainer.weights(0).logProbs(stream, 0.7));
+  assert.ok(new Set(versions).size >= 3, `the turn has the versions ${[...new Set(versions)]}`);
+  const byVersion = Array.from(versions, (version, i) => expected[version % 2][promptIds.length - 1 + i]);
+  assertClose(logProbs, byVersion, 1e-3, "each token's log-probs under its own version");
+}
+
+export async function checkAbort(t, config) {
+  const engine = await openServers(t, config);
+  const request = { promptIds: PROMPT, maxNewTokens: 2000, sampling: UNTRUNCATED, stopIds: [], seed: 1 };
+  let part;
+  for (let waitMs = 100; !part?.ids.length && waitMs < 30_000; waitMs *= 2) {
+    part = await engine.generate({ ...request, signal: AbortSignal.timeout(waitMs) });
+  }
+  assert.equal(part.finish, 'abort');
+  assert.ok(part.ids.length > 0 && part.ids.length === part.logProbs.length);
+}
+
+export async function checkTokenizer(t, config) {
+  const dir = scratchDir(t);
+  await writeSmallTokenizer(dir, { words: ['quite', 'other', 'words'] });
+  await assert.rejects(openServers(t, config, UNTRUNCATED, dir), /has another tokenizer/);
+}
+
+/** Kills a server once the next step's requests are under way, and starts it again on its first weights. */
+export async function restartSoon(server) {
+  await sleep(100);
+  await server.kill();
+  server.start();
+  await server.ready();
+}
+
+const ANSWERS = { red: /^[a-z]+$/, blue: /^[A-Z]+$/ };
+
+/** Only after its first turn is the model told what to write. Without heeding that, it gets at most 0.5. */
+const environment = {
+  restore: 'restart',
+  async open({ label }) {
+    let turn = 0;
+    const cue = { messages: [{ role: 'user', content: label.repeat(16) }], done: false };
+    const score = (content) => ({ messages: [], reward: Number(ANSWERS[label].test(content)), done: true });
+    return {
+      messages: [{ role: 'user', content: '?' }],
+      tools: [],
+      step: async ({ content }) => (turn++ === 0 ? cue : score(content)),
+    };
+  },
+};
+
+/** Trains by RL from random weights, and checks every update. */
+export async function trainOnServers(t, engine, { model, rollout, train: update, onStep } = {}) {
+  const runDir = scratchDir(t);
+  const tasks = join(scratchDir(t), 'tasks.jsonl');
+  const lineOf = (id) => JSON.stringify({ id, prompt: '?', label: id % 2 ? 'red' : 'blue' });
+  await writeFile(tasks, Array.from({ length: 64 }, (_, id) => lineOf(id)).join('\n'));
+  const config = resolveConfig({
+    run: { dir: runDir },
+    model: { path: await tinyDir(), ...model },
+    data: { train: tasks, eval: tasks },
+    env: { type: GIVEN_IN_CODE },
+    engine: { health_timeout_s: 120, ...engine },
+    rollout: { groups_per_step: 8, group_size: 8, max_new_tokens: 1, max_retries: 0, ...rollout },
+    train: { steps: 32, lr: 1e-3, ...update },
+    eval: { every: 16, temperature: 1 },
+  });
+  const { finished, metrics, modelDir: finalDir } = await train(config, { environment, onStep });
+  const rows = metrics.filter(({ step }) => step > 0);
+  const curve = metrics.filter((row) => 'eval/reward' in row).map((row) => row['eval/reward']);
+  const worst = Math.max(...rows.map((row) => row['engine/logprob_diff_max']));
+  t.diagnostic(`reward ${curve.map((reward) => reward.toFixed(2))}; largest log-prob difference ${worst}`);
+  assert.ok(finished);
+  assert.equal(rows.length, config.train.steps);
+  assert.ok(worst < 1e-3, `log-probs differ by ${worst}`);
+  for (const row of rows) {
+    assert.ok(row.mismatch_kl < 1e-4, `mismatch_kl is ${row.mismatch_kl} at step ${row.step}`);
+    assert.equal(row['episodes/failed'], 0);
+  }
+  assert.equal((await readdir(join(runDir, 'exports'))).length, 1);
+  return { rows, curve, finalDir };
+}
+
+export function assertLearned(curve) {
+  assert.ok(curve[0] <= 0.3 && curve.at(-1) >= 0.7, `reward went ${curve}`);
+}
