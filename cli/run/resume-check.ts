@@ -13,7 +13,7 @@ const FREE_KEYS = [
   /^renderer\.check$/,
   /^rollout\.(max_concurrent|max_retries)$/,
   /^algorithm\.(zero_signal|max_zero_signal_groups)$/,
-  /^train\.(steps|epochs|save_every|keep_checkpoints|keep_best|micro_batch_tokens|recompute)$/,
+  /^train\.(steps|epochs|save_every|keep_checkpoints|keep_best|micro_batch_tokens|recompute|memory_gb)$/,
   /timeout_s$/,
 ];
 

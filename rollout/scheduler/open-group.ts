@@ -1,4 +1,5 @@
 import type { Fate, Group, JournalEntry } from '../../core/group.ts';
+import { largest, sum } from '../../core/statistics.ts';
 import { oldestVersion, type Episode, type Trajectory, type Turn } from '../../core/trajectory.ts';
 
 interface Member {
@@ -46,6 +47,11 @@ export class OpenGroup {
 
   get trajectories(): Trajectory[] {
     return this.members.flatMap(({ trajectory }) => trajectory ?? []);
+  }
+
+  /** How long its longest episode took, also before a crash. */
+  get playedMs(): number {
+    return largest(this.trajectories.map(({ spans }) => sum(spans.map((span) => span.endMs - span.startMs))));
   }
 
   toGroup(): Group {

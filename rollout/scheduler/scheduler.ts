@@ -154,7 +154,7 @@ export class Scheduler {
 
   private settle(group: OpenGroup, { isRecovered }: { isRecovered: boolean }): void {
     const { fate, replaced } = this.parts.judge(group.trajectories, isRecovered);
-    this.stragglers.noteEnded(this.parts.clock.now() - group.openedMs);
+    this.stragglers.noteEnded(Math.max(this.parts.clock.now() - group.openedMs, group.playedMs));
     this.decide(group, fate, replaced);
   }
 

@@ -147,6 +147,7 @@ export class Simulation {
     );
     const steps = resumeFrom.map(({ step }) => step);
     if (steps.length > 0 && !world.canRestore(episode)) onRestart((steps.length = 0));
+    const startMs = clock.now();
     this.started++;
     this.mostRunning = Math.max(this.mostRunning, ++this.running);
     try {
@@ -160,7 +161,8 @@ export class Simulation {
       }
       onPhase('reward');
       if (world.rewardMs(episode) > 0) await clock.sleep(world.rewardMs(episode), signal);
-      return trajectoryOf(world.rewardOf(episode), steps, episode);
+      const spans = [{ kind: 'generate', startMs, endMs: clock.now() }];
+      return { ...trajectoryOf(world.rewardOf(episode), steps, episode), spans };
     } finally {
       this.running--;
     }

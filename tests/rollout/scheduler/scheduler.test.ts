@@ -18,7 +18,14 @@ test('sync gives the same steps in whatever order episodes finish, also when it 
       algorithm: { zero_signal: 'refill' },
       turnMs: () => random.below(2000),
     });
-    return (await simulation.records(10)).map(({ position, groups }) => ({ position, groups }));
+    const untimed = (group) => ({
+      ...group,
+      trajectories: group.trajectories.map((played) => ({ ...played, spans: [] })),
+    });
+    return (await simulation.records(10)).map(({ position, groups }) => ({
+      position,
+      groups: groups.map(untimed),
+    }));
   };
   const records = await play(1, 100);
   assert.deepEqual(await play(2, 3), records);
@@ -80,6 +87,20 @@ test('slow tasks that are common are waited for, not dropped', async () => {
   const rollout = shape('april', { max_staleness_steps: 3 });
   const records = await new Simulation({ rollout, ...keep, turnsOf: () => 1, turnMs }).records(50);
   assert.ok(fatesIn(records, 'stale').length <= 1);
+});
+
+test('after a resume, a slow group gets the patience that the groups before the crash earned it', async () => {
+  const turnMs = ({ id }) => (id === '0.1' ? 25_000 : 10_000);
+  const rollout = shape('april', { max_staleness_steps: 1 });
+  const simulation = new Simulation({
+    rollout: { ...rollout, groups_per_step: 1 },
+    ...keep,
+    turnsOf: () => 1,
+    turnMs,
+  });
+  await simulation.run({ steps: 3 }, { crashAfterMs: 22_000 });
+  assert.equal(simulation.journal.position.step, 1);
+  assert.deepEqual(numbersOf(await simulation.records(3)), [[0], [2]]);
 });
 
 test('a resume at version 100 admits no more than a fresh start', async () => {
