@@ -1,11 +1,11 @@
-# A tiny model learns to look an order up with a tool, and to answer from the reply. Nothing is downloaded.
+# A tiny model learns which shelf to look an order up on, and answers from the tool's reply. Nothing is downloaded.
 model:
   path: builtin:tiny
 
 data:
   train: builtin:orders-train
   eval: builtin:orders-eval # orders that training never sees
-  sft: builtin:orders-sft # teaches the format, but not which word of the reply is the answer
+  sft: builtin:orders-sft # teaches the format, but not which shelf is right
 
 env:
   tools: [builtin:look_up]
@@ -17,17 +17,21 @@ renderer:
   describe_tools: false # this model cannot read a description
 
 rollout:
-  groups_per_step: 16
+  groups_per_step: 8
   group_size: 8
+  max_concurrent: 128
   max_new_tokens: 8
   max_turns: 2
 
 train:
-  steps: 60
-  lr: 5e-4
+  steps: 40
+  lr: 6e-4
+  lr_schedule: linear
+  min_lr_ratio: 0.25
+  lr_warmup_steps: 5
+  adam_beta2: 0.95
   sft:
-    steps: 200
-    batch_size: 32
+    steps: 150
     lr: 3e-3
     lr_warmup_steps: 10
     lr_schedule: cosine

@@ -20,9 +20,10 @@ export async function importReference(reference: string, key: string): Promise<u
   throw new InputError(`${key}: ${file} has no export "${name}". It exports ${names}; put one after the #.`);
 }
 
+/** Files are loaded once for the process, so that tools and rewards that share one also share its state. */
 async function importFile(file: string): Promise<Record<string, unknown>> {
-  const { tsImport } = await import('tsx/esm/api');
-  const exports = (await tsImport(pathToFileURL(file).href, import.meta.url)) as Record<string, unknown>;
+  await import('./typescript-loader.ts');
+  const exports = (await import(pathToFileURL(file).href)) as Record<string, unknown>;
   // Outside a package of type module, a file is compiled to CommonJS, and its exports arrive wrapped.
   return isRecord(exports.default) && exports.default.__esModule ? exports.default : exports;
 }

@@ -19,14 +19,14 @@ const TINY_CONFIG = {
   intermediate_size: 128,
   num_hidden_layers: 2,
   num_attention_heads: 4,
-  num_key_value_heads: 2,
+  num_key_value_heads: 4,
   head_dim: 32,
   hidden_act: 'silu',
   rms_norm_eps: 1e-6,
   rope_theta: 10_000,
   max_position_embeddings: 2048,
   tie_word_embeddings: true,
-  initializer_range: 0.05,
+  initializer_range: 0.1,
   torch_dtype: 'float32',
 };
 

@@ -1,56 +1,60 @@
 /**
- * The quickstart's task. The user asks for one field of an order, and only the `look_up` tool knows the order:
+ * The quickstart's task. Only the `look_up` tool knows where an order goes, and it must be given the right shelf:
  *
- *     user       Which city has order C?
- *     assistant  look_up({"key": "C"})
- *     tool       grey bowl Oslo Friday
+ *     user       Where does the grey lamp go on Friday?
+ *     assistant  look_up({"key": "lamp/B2"})
+ *     tool       Oslo
  *     assistant  Oslo
+ *
+ * Each kind of item has an aisle of four shelves. One holds its orders; the others name wrong cities.
  */
 import type { Demonstration } from '../messages.ts';
 import { deriveSeed, Random } from '../random.ts';
 import type { Task } from '../trajectory.ts';
-import { FIELD_NAMES, FIELDS, type Parcel, parcelsOf, type Split } from './parcels.ts';
+import { FIELDS, type Parcel, parcelsOf, type Split } from './parcels.ts';
 
-const KEYS = ['A', 'B', 'C', 'D'];
+const RIGHT_SHELVES: Record<string, string> = { bowl: 'A3', lamp: 'B2', chair: 'C4', clock: 'D1' };
+
+function shelvesOf(item: string): string[] {
+  return [1, 2, 3, 4].map((number) => `${RIGHT_SHELVES[item]![0]}${number}`);
+}
 
 /** Whole phrases are single tokens, which keeps an episode short. */
 export const ORDER_VOCABULARY = [
-  ...['user\n', 'assistant\n', '\n', ' ', 'not found'],
-  ...['Which ', ' has order ', '?'],
+  ...['user\n', 'assistant\n', 'Where does the ', ' go on '],
   ...['\n{"name": "look_up", "arguments": {"key": "', '"}}\n'],
-  ...KEYS,
-  ...FIELD_NAMES,
+  ...FIELDS.item.flatMap(shelvesOf).map((shelf) => `/${shelf}`),
   ...Object.values(FIELDS).flat(),
 ];
 
-const questionOf = (field: string, key: string) => `Which ${field} has order ${key}?`;
-const recordOf = (parcel: Parcel) => FIELD_NAMES.map((field) => parcel[field]).join(' ');
+const questionOf = ({ colour, item, day }: Parcel) => `Where does the ${colour} ${item} go on ${day}?`;
 
 export function orderTasks(split: Split): Task[] {
   const random = new Random(deriveSeed('orders', split));
   return parcelsOf(split).map((parcel, index) => {
-    const field = FIELD_NAMES[index % FIELD_NAMES.length]!;
-    const key = random.pick(KEYS);
-    const metadata = { records: { [key]: recordOf(parcel) } };
-    return { id: `${split}-${index}`, prompt: questionOf(field, key), label: parcel[field], metadata };
+    const { item, city } = parcel;
+    const otherCities = FIELDS.city.filter((other) => other !== city);
+    const cityOn = (shelf: string) => (shelf === RIGHT_SHELVES[item] ? city : random.pick(otherCities));
+    const records = Object.fromEntries(shelvesOf(item).map((shelf) => [`${item}/${shelf}`, cityOn(shelf)]));
+    return { id: `${split}-${index}`, prompt: questionOf(parcel), label: city, metadata: { records } };
   });
 }
 
 /**
- * They teach the format alone: call the tool, then say a word of its reply. That word is drawn without regard to
- * the question, so a perfect imitator is right one time in four, and only the reward can teach which word is meant.
+ * They teach the format alone: look at a shelf of the aisle, then repeat the reply. The shelf is drawn at random,
+ * so a perfect imitator is right one time in four, and only the reward can teach which shelf it is.
  */
 export function orderDemonstrations(): Demonstration[] {
   const random = new Random(deriveSeed('orders', 'sft'));
   return parcelsOf('train').map((parcel) => {
-    const key = random.pick(KEYS);
+    const key = `${parcel.item}/${random.pick(shelvesOf(parcel.item))}`;
     const call = { name: 'look_up', arguments: JSON.stringify({ key }) };
     return {
       messages: [
-        { role: 'user', content: questionOf(random.pick(FIELD_NAMES), key) },
+        { role: 'user', content: questionOf(parcel) },
         { role: 'assistant', content: '', tool_calls: [{ id: 'call_0', type: 'function', function: call }] },
-        { role: 'tool', content: recordOf(parcel), tool_call_id: 'call_0', name: call.name },
-        { role: 'assistant', content: parcel[random.pick(FIELD_NAMES)] },
+        { role: 'tool', content: parcel.city, tool_call_id: 'call_0', name: call.name },
+        { role: 'assistant', content: parcel.city },
       ],
     };
   });

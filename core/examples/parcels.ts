@@ -3,16 +3,16 @@ import { deriveSeed, Random } from '../random.ts';
 
 export const FIELDS = {
   colour: ['red', 'blue', 'green', 'grey', 'black', 'white', 'pink', 'brown'],
-  item: ['bowl', 'lamp', 'chair', 'clock', 'vase', 'table', 'cup', 'box'],
+  item: ['bowl', 'lamp', 'chair', 'clock'],
   city: ['Oslo', 'Lima', 'Cairo', 'Paris', 'Tokyo', 'Rome', 'Berlin', 'Madrid'],
   day: ['Monday', 'Tuesday', 'Wednesday', 'Thursday', 'Friday', 'Saturday', 'Sunday'],
 } as const;
 
-export type Field = keyof typeof FIELDS;
+type Field = keyof typeof FIELDS;
 export type Parcel = Record<Field, string>;
 export type Split = 'train' | 'eval';
 
-export const FIELD_NAMES = Object.keys(FIELDS) as Field[];
+const FIELD_NAMES = Object.keys(FIELDS) as Field[];
 const HELD_OUT_PARCELS = 256;
 
 /** Every possible parcel is in exactly one split. */
