@@ -43,7 +43,7 @@ export class Connection {
   readonly #variable: string;
   readonly #key: string | undefined;
   // A generation may take longer than fetch's five minutes, and servers close idle connections after 5 s.
-  readonly #dispatcher = new Agent({ headersTimeout: 0, bodyTimeout: 0, keepAliveMaxTimeout: 3000 });
+  readonly #dispatcher = new Agent({ headersTimeout: 0, bodyTimeout: 0, keepAliveTimeout: 2000 });
 
   constructor(
     readonly url: string,
@@ -61,8 +61,8 @@ export class Connection {
       // The client insists on a key, and would send OpenAI's to any server.
       apiKey: this.#key ?? 'none',
       ...(type !== 'openai' && { organization: null, project: null }),
-      fetch: fetch as unknown as typeof globalThis.fetch,
-      fetchOptions: { dispatcher: this.#dispatcher } as object,
+      fetch,
+      fetchOptions: { dispatcher: this.#dispatcher },
       maxRetries: 0,
       timeout: 2 ** 31 - 1,
       logLevel: 'off',

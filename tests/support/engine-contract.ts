@@ -164,7 +164,7 @@ export async function trainOnServers(t, engine, { model, rollout, train: update,
     model: { path: await tinyDir(), ...model },
     data: { train: tasks, eval: tasks },
     env: { type: GIVEN_IN_CODE },
-    engine: { health_timeout_s: 120, ...engine },
+    engine: { health_timeout_s: 120, outage_timeout_s: 400, ...engine },
     rollout: { groups_per_step: 8, group_size: 8, max_new_tokens: 1, max_retries: 0, ...rollout },
     train: { steps: 32, lr: 1e-3, ...update },
     eval: { every: 16, temperature: 1 },
@@ -178,7 +178,8 @@ export async function trainOnServers(t, engine, { model, rollout, train: update,
   assert.equal(rows.length, config.train.steps);
   assert.ok(worst < 1e-3, `log-probs differ by ${worst}`);
   for (const row of rows) {
-    assert.ok(row.mismatch_kl < 1e-4, `mismatch_kl is ${row.mismatch_kl} at step ${row.step}`);
+    const isOnPolicy = row['staleness/max'] === 0;
+    assert.ok(!isOnPolicy || row.mismatch_kl < 1e-4, `mismatch_kl is ${row.mismatch_kl} at step ${row.step}`);
     assert.equal(row['episodes/failed'], 0);
   }
   assert.equal((await readdir(join(runDir, 'exports'))).length, 1);

@@ -33,8 +33,12 @@ class PeerServer {
     const [program, ...flags] = this.command;
     this.#child = spawn(program!, flags, { env: { ...process.env, ...this.env }, detached: true });
     for (const stream of [this.#child.stdout, this.#child.stderr]) {
-      stream.on('data', (text: Buffer) => (this.#log = (this.#log + text.toString()).slice(-6000)));
+      stream.on('data', (text: Buffer) => (this.#log = (this.#log + text.toString()).slice(-20_000)));
     }
+    this.#child.once(
+      'exit',
+      (code) => code === null || console.error(`${this.url} has ended:\n${this.#log}`),
+    );
     process.once('exit', this.#killGroup);
   }
 

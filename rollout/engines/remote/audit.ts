@@ -13,8 +13,9 @@ const PROBE_TOKENS = 48;
 const SAMPLED_TOKENS = 12;
 /** No limit is tighter than this, which is far above what float32 rounds away. */
 const SMALLEST_LIMIT = 1e-3;
-/** Another model differs by a good part of the log-probs' spread; bfloat16 by about a hundredth of it. */
-const SHARE_OF_SPREAD = 0.1;
+/** As shares of the log-probs' spread: bfloat16 moves them by up to about 0.05, an unrelated model by about 1. */
+const ROUNDING_SHARE = 0.1;
+const MISMATCH_SHARE = 0.2;
 /** How much worse than at first the agreement may get. It gives a float32 server a tight limit. */
 const GROWTH = 100;
 
@@ -109,7 +110,7 @@ export class Audit {
     if (temperature !== 0 && temperature !== 1) {
       const { sampled, scored } = await this.sample({ temperature: 2, topP: 1, topK: 0 }, call);
       // Where the model is all but certain, temperature changes little, and so does rounding.
-      const noise = SHARE_OF_SPREAD * Math.min(spreadOf(expected), -meanOf(sampled));
+      const noise = ROUNDING_SHARE * Math.min(spreadOf(expected), -meanOf(sampled));
       if (compare(sampled, scored).mean < noise) {
         throw refuse('taken before temperature', this.protocol.cures.unscaled);
       }
@@ -126,7 +127,7 @@ export class Audit {
   }
 
   private limit(expected: Float32Array): number {
-    const measured = Math.min(SHARE_OF_SPREAD * spreadOf(expected), GROWTH * (this.firstMean ?? Infinity));
+    const measured = Math.min(MISMATCH_SHARE * spreadOf(expected), GROWTH * (this.firstMean ?? Infinity));
     return this.settings.tolerance ?? Math.max(SMALLEST_LIMIT, measured);
   }
 

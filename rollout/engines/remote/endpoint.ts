@@ -106,7 +106,7 @@ export class Endpoint {
     const landed = Promise.allSettled(flights.map(({ answered }) => answered));
     const deadline = performance.now() + this.fleet.config.health_timeout_s * 1000;
     while (performance.now() < deadline) {
-      const told = Promise.all(this.servers.map((server) => server.facts !== undefined && server.abort(id)));
+      const told = Promise.all(this.servers.filter(({ facts }) => facts).map((server) => server.abort(id)));
       if (!(await Promise.race([told.then((results) => results.includes(true)), landed]))) break;
       if (await settlesWithin(ABORT_INTERVAL_S, landed)) break;
     }

@@ -173,7 +173,9 @@ export class Server {
 
   private async watch(call: (signal: AbortSignal) => Promise<unknown>): Promise<void> {
     const { lost } = this;
-    await this.briefly(call).catch((error: unknown) => lost.aborted || this.lose(error));
+    // Losing a server ends all its requests, so one broken connection is not enough.
+    const twice = (signal: AbortSignal) => call(signal).catch(() => call(signal));
+    await this.briefly(twice).catch((error: unknown) => lost.aborted || this.lose(error));
   }
 
   private lose(error: unknown): void {

@@ -136,6 +136,17 @@ for (const [type, routes] of Object.entries(ROUTES)) {
       );
     });
 
+    test('one broken connection does not cost a server its running requests', async (t) => {
+      const server = await start(t);
+      const { engine, warnings } = await openFakes(t, [server]);
+      let checks = 0;
+      server.faults['/health'] = server.faults['/model_info'] = (_, { socket }) => {
+        if (++checks === 1) socket.destroy();
+      };
+      await until(() => checks >= 3);
+      assert.deepEqual([warnings, engine.metrics()['engine/servers_up']], [[], 1]);
+    });
+
     test('a server that hangs in an update does not hold it up', async (t) => {
       const [hung, other] = await startTwo(t);
       const { engine } = await openFakes(t, [hung, other], { health_timeout_s: 1 });
