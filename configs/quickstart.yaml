@@ -24,7 +24,7 @@ rollout:
   max_turns: 2
 
 train:
-  steps: 40
+  steps: 60
   lr: 6e-4
   lr_schedule: linear
   min_lr_ratio: 0.25
