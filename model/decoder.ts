@@ -36,7 +36,7 @@ export class Decoder {
       const name = layerName(layer);
       const [q, k, v] = this.heads(this.norm(hidden, `${name}.input_layernorm.weight`), `${name}.self_attn`);
       const mixed = attend(rotate(q), rotate(k), v, layer).reshape([hidden.shape[0]!, -1]);
-      const attended = hidden.add(this.project(mixed, `${name}.self_attn.o_proj`));
+      const attended = hidden.add(this.project(mixed, `${name}.self_attn`, ['o_proj'])[0]!);
       const normalised = this.norm(attended, `${name}.post_attention_layernorm.weight`);
       return attended.add(this.feedForward(normalised, `${name}.mlp`));
     });
@@ -47,28 +47,36 @@ export class Decoder {
     return this.norm(hidden, FINAL_NORM);
   }
 
+  /** `x` times the transpose of each named matrix. They come together so that a subclass can fuse them. */
+  multiply(x: tf.Tensor, matrices: readonly string[]): tf.Tensor[] {
+    return matrices.map((name) => linear(x, this.parameters.get(name)!));
+  }
+
   private heads(x: tf.Tensor, name: string): [tf.Tensor, tf.Tensor, tf.Tensor] {
     const { headSize, normalisesHeads } = this.architecture;
-    const split = (part: string) =>
-      this.project(x, `${name}.${part}_proj`).reshape([x.shape[0]!, -1, headSize]);
-    const normalised = (part: string) =>
-      normalisesHeads ? this.norm(split(part), `${name}.${part}_norm.weight`) : split(part);
-    return [normalised('q'), normalised('k'), split('v')];
+    const [q, k, v] = this.project(x, name, ['q_proj', 'k_proj', 'v_proj']).map((flat) =>
+      flat.reshape([x.shape[0]!, -1, headSize]),
+    ) as [tf.Tensor, tf.Tensor, tf.Tensor];
+    if (!normalisesHeads) return [q, k, v];
+    return [this.norm(q, `${name}.q_norm.weight`), this.norm(k, `${name}.k_norm.weight`), v];
   }
 
   private feedForward(x: tf.Tensor, name: string): tf.Tensor {
-    const gated = swiglu(this.project(x, `${name}.gate_proj`), this.project(x, `${name}.up_proj`));
-    return this.project(gated, `${name}.down_proj`);
+    const [gate, up] = this.project(x, name, ['gate_proj', 'up_proj']);
+    return this.project(swiglu(gate!, up!), name, ['down_proj'])[0]!;
   }
 
-  private project(x: tf.Tensor, name: string): tf.Tensor {
-    const [weight, bias, down, up] = ['weight', 'bias', 'lora_A.weight', 'lora_B.weight'].map((part) =>
-      this.parameters.get(`${name}.${part}`),
-    );
-    let y = linear(x, weight!);
-    if (bias) y = y.add(bias);
-    if (down && up) y = y.add(linear(linear(x, down).mul(this.loraScale), up));
-    return y;
+  /** Applies projections of `module` that share their input, each with its bias and its adapter. */
+  private project(x: tf.Tensor, module: string, projections: readonly string[]): tf.Tensor[] {
+    const names = projections.map((projection) => `${module}.${projection}`);
+    const matrices = names.map((name) => `${name}.weight`);
+    return this.multiply(x, matrices).map((product, i) => {
+      const [bias, down, up] = ['bias', 'lora_A.weight', 'lora_B.weight'].map((part) =>
+        this.parameters.get(`${names[i]}.${part}`),
+      );
+      const y = bias ? product.add(bias) : product;
+      return down && up ? y.add(linear(linear(x, down).mul(this.loraScale), up)) : y;
+    });
   }
 
   private norm(x: tf.Tensor, gain: string): tf.Tensor {

@@ -4,6 +4,11 @@ import * as tf from '@tensorflow/tfjs';
 /** Added to an attention score to hide its key. Finite, so that a row with no visible key stays finite. */
 const HIDDEN = -1e30;
 
+/** Rounds a block's number of keys up, since a CPU compiles its attention kernels anew for each number. */
+export function paddedKeyCount(keys: number): number {
+  return Math.ceil(keys / 32) * 32;
+}
+
 /** An op with a gradient written by hand. `backward` gets the tensors that `forward` chose to keep. */
 export function withGradient<const Inputs extends tf.Tensor[], const Kept extends tf.Tensor[]>(
   inputs: Inputs,

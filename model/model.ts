@@ -9,6 +9,9 @@ import { VariableSet } from './runtime/variable-set.ts';
 import { sizeOf } from './safetensors.ts';
 import { openWeights } from './weight-files.ts';
 
+/** A narrower model's ops take less time than handing them to other threads does. */
+const MIN_SPLIT_HIDDEN_SIZE = 256;
+
 /** A model's weights on a device. The trainer and the embedded engine share one. */
 export class Model {
   readonly base: VariableSet;
@@ -31,7 +34,8 @@ export class Model {
   static async load(dir: string, config: ModelConfig, seed: number): Promise<Model> {
     const architecture = await readArchitecture(dir);
     const stored = await openWeights(dir, architecture);
-    const model = new Model(dir, architecture, await Device.open(config.compute_dtype), config);
+    const parallelism = architecture.hiddenSize < MIN_SPLIT_HIDDEN_SIZE ? 'across-ops' : 'within-ops';
+    const model = new Model(dir, architecture, await Device.open(config.compute_dtype, parallelism), config);
     for (const [name, tensor] of stored) await model.base.upload(name, await tensor.read());
     if (config.lora) {
       for (const [name, shape] of model.trainable.shapes) {

@@ -88,8 +88,7 @@ export function estimateMemory(architecture: Architecture, plan: Plan, hasGpu: b
   const capacity = engine.cache_tokens ?? defaultCacheTokens(architecture, type);
   const sampled = rollout.groups_per_step * rollout.group_size * rollout.max_new_tokens;
   const cache = (hasGpu ? capacity : Math.min(capacity, sampled)) * cacheBytesPerToken(architecture, type);
-  // In float32 the engine shares the trainer's weights, but for the moment after an update, when the pass is over.
-  return RUNTIME_BYTES + base + state + cache + (halfCopy ? halfCopy + pass : Math.max(pass, trainable));
+  return RUNTIME_BYTES + base + state + pass + cache + (halfCopy || base);
 }
 
 /** Gives the estimate in bytes, or refuses a run that will not fit, with the settings that would make it. */

@@ -5,17 +5,18 @@
 import * as tf from '@tensorflow/tfjs';
 import type { PrefixTree } from '../core/batch.ts';
 import type { Attend } from '../model/decoder.ts';
-import { attention, attentionBias, withGradient } from '../model/layers.ts';
+import { attention, attentionBias, paddedKeyCount, withGradient } from '../model/layers.ts';
 import { differentiate } from '../model/runtime/autodiff.ts';
 import type { Tensors } from '../model/runtime/device.ts';
 import { addRows, loop, segment } from '../model/runtime/ops.ts';
 
 export const BLOCK_INPUTS = {
-  subtreeEnds: ['int32', 'nodes'],
   blockCount: ['int32'],
   queryOffsets: ['int32', 'blockEdges'],
   keyOffsets: ['int32', 'blockEdges'],
   keyNodes: ['int32', 'keys'],
+  /** A key is visible to the nodes from itself to before its end. Padding has the end 0. */
+  keyEnds: ['int32', 'keys'],
 } as const;
 
 /** Cuts a tree into blocks. In depth-first order, all that a block sees before itself is its first node's ancestors. */
@@ -25,29 +26,31 @@ export function planBlocks({ parents, positions, subtreeEnds }: PrefixTree, bloc
     Math.min(i * blockSize, parents.length),
   );
   const keyOffsets = new Int32Array(blockCount + 1);
-  for (let i = 0; i < blockCount; i++) {
-    keyOffsets[i + 1] =
-      keyOffsets[i]! + positions[queryOffsets[i]!]! + queryOffsets[i + 1]! - queryOffsets[i]!;
-  }
+  const keyCount = (block: number) =>
+    positions[queryOffsets[block]!]! + queryOffsets[block + 1]! - queryOffsets[block]!;
+  for (let i = 0; i < blockCount; i++) keyOffsets[i + 1] = keyOffsets[i]! + paddedKeyCount(keyCount(i));
   const keyNodes = new Int32Array(keyOffsets[blockCount]!);
+  const keyEnds = new Int32Array(keyNodes.length);
   for (let i = 0; i < blockCount; i++) {
-    const start = queryOffsets[i]!;
     let node = queryOffsets[i + 1]! - 1;
-    for (let key = keyOffsets[i + 1]! - 1; node >= 0; node = node > start ? node - 1 : parents[node]!) {
-      keyNodes[key--] = node;
+    for (let key = keyOffsets[i]! + keyCount(i) - 1; key >= keyOffsets[i]!; key--) {
+      keyNodes[key] = node;
+      keyEnds[key] = subtreeEnds[node]!;
+      node = node > queryOffsets[i]! ? node - 1 : parents[node]!;
     }
   }
-  return { subtreeEnds, blockCount, queryOffsets, keyOffsets, keyNodes };
+  return { blockCount, queryOffsets, keyOffsets, keyNodes, keyEnds };
 }
 
 export function treeAttention(plan: Tensors<typeof BLOCK_INPUTS>): Attend {
   /** The nodes of one block, its share of q, k and v, and its attention as a function of those. */
   function block(index: tf.Tensor, [q, k, v]: [tf.Tensor, tf.Tensor, tf.Tensor]) {
     const queries = segment(plan.queryOffsets, index);
-    const keys = tf.gather(plan.keyNodes, segment(plan.keyOffsets, index));
+    const entries = segment(plan.keyOffsets, index);
+    const keys = tf.gather(plan.keyNodes, entries);
     const query = queries.reshape([-1, 1]);
     const bias = attentionBias(
-      query.greaterEqual(keys).logicalAnd(query.less(tf.gather(plan.subtreeEnds, keys))),
+      query.greaterEqual(keys).logicalAnd(query.less(tf.gather(plan.keyEnds, entries))),
     );
     const inputs = [tf.gather(q, queries), tf.gather(k, keys), tf.gather(v, keys)] as const;
     const batchOfOne = (x: tf.Tensor) => x.reshape([1, ...x.shape]);

@@ -26,7 +26,11 @@ export class Builder {
   private readonly constants = new Map<string, Edge>();
   private readonly accesses = new Map<Pointer, { write: Pointer[]; reads: Pointer[] }>();
 
-  constructor(readonly graph: Graph) {}
+  constructor(
+    readonly graph: Graph,
+    /** How many iterations of a loop may be under way at once. */
+    private readonly iterationsAtOnce: number,
+  ) {}
 
   /** Adds an op, and gives its first output. */
   add(type: string, inputs: readonly Edge[], attrs: Attrs = {}, after: readonly Pointer[] = []): Edge {
@@ -79,7 +83,7 @@ export class Builder {
     return this.within({ anchor, frame: this.scope.frame }, build);
   }
 
-  /** Runs `body` `count` times, one after the other, each on the last one's results. */
+  /** Runs `body` `count` times, each on the last one's results. */
   loop(count: Edge, initial: readonly Edge[], body: (index: Edge, state: Edge[]) => Edge[]): Edge[] {
     if (this.scope.frame) throw new Error('Recorded loops cannot be nested.');
     const outer = this.scope;
@@ -126,7 +130,7 @@ export class Builder {
     const attrs = {
       frame_name: { s: frame.name },
       is_constant: { b: isConstant },
-      parallel_iterations: { i: 1 },
+      parallel_iterations: { i: this.iterationsAtOnce },
     };
     return { ...this.within(frame.outer, () => this.add('Enter', [edge], attrs)), scope: { frame } };
   }

@@ -4,7 +4,7 @@ import { Graph } from './graph.ts';
 import { DType } from './proto.ts';
 import { Recorder } from './recorder.ts';
 import { record, tensorOf, valueOf } from './recording.ts';
-import { Session } from './session.ts';
+import { Session, type Parallelism } from './session.ts';
 import { ShapeOracle } from './shapes.ts';
 import { loadTensorFlow, type TensorFlow } from './tensorflow.ts';
 import { Variable, type FloatType } from './variable.ts';
@@ -29,8 +29,6 @@ export class Device {
   readonly kind: 'cpu' | 'gpu';
   readonly session: Session;
   readonly graph: Graph;
-  /** The time spent recording programs. */
-  recordingS = 0;
   private readonly oracle: ShapeOracle;
   private readonly fixedSizes = new Set<number>();
   private variableCount = 0;
@@ -38,17 +36,21 @@ export class Device {
   private constructor(
     { api, hasGpu }: TensorFlow,
     readonly computeType: FloatType,
+    private readonly parallelism: Parallelism,
   ) {
     this.kind = hasGpu ? 'gpu' : 'cpu';
     this.graph = new Graph(api);
     this.oracle = new ShapeOracle(api);
-    this.session = new Session(api, this.graph);
+    this.session = new Session(api, this.graph, parallelism);
   }
 
-  static async open(computeType: FloatType | 'auto'): Promise<Device> {
+  static async open(
+    computeType: FloatType | 'auto',
+    parallelism: Parallelism = 'within-ops',
+  ): Promise<Device> {
     const tensorFlow = await loadTensorFlow();
     const automatic = tensorFlow.hasGpu ? 'bfloat16' : 'float32';
-    return new Device(tensorFlow, computeType === 'auto' ? automatic : computeType);
+    return new Device(tensorFlow, computeType === 'auto' ? automatic : computeType, parallelism);
   }
 
   /** A variable that a program must assign before another reads it. */
@@ -97,9 +99,8 @@ export class Device {
     specs: Specs,
     build: (inputs: Tensors<Specs>) => Record<string, tf.Tensor> | void,
   ) {
-    const startMs = performance.now();
-    const builder = new Builder(this.graph);
-    const recorder = new Recorder(builder, this.oracle, DType[this.computeType], [...this.fixedSizes]);
+    const builder = new Builder(this.graph, this.parallelism === 'across-ops' ? 4 : 1);
+    const recorder = new Recorder(builder, this.oracle, this, [...this.fixedSizes]);
     const axisSizes = new Map<string, number>();
     const feeds = Object.entries(specs).map(([name, [type, ...axes]]) => {
       const dtype = DType[type];
@@ -116,7 +117,6 @@ export class Device {
         edge: recorder.edgeOf(recorder.asType(valueOf(tensor), DType.float32)),
       }));
     });
-    this.recordingS += (performance.now() - startMs) / 1000;
     return { feeds, fetches, effects: builder.joinEffects() };
   }
 }

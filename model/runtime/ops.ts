@@ -41,7 +41,7 @@ export function addRows(target: tf.Tensor, rows: tf.Tensor, values: tf.Tensor): 
   return rawOp('TensorScatterAdd', [target, rows.reshape([-1, 1]), values]);
 }
 
-/** Runs `body` `count` times, each on the float tensors that the last one gave. Only one iteration is in memory. */
+/** Runs `body` `count` times, each on the float tensors that the last one gave. Its temporaries do not pile up. */
 export function loop<const State extends readonly tf.Tensor[]>(
   count: tf.Tensor,
   initial: State,

@@ -23,6 +23,7 @@ interface Messages {
   Attr: Attr;
   OpDef: { inputs: { numberAttr?: string; typeListAttr?: string }[] };
   Config: {
+    intraOpThreads: number;
     interOpThreads: number;
     allowSoftPlacement: boolean;
     graph: { optimizer: { level: number }; rewriter: { disableMetaOptimizer: boolean } };
@@ -56,6 +57,7 @@ const { root } = protobuf.parse(`
     message Optimizer { optional int32 level = 3; }
     message Rewriter { optional bool disable_meta_optimizer = 19; }
     message Graph { optional Optimizer optimizer = 3; optional Rewriter rewriter = 10; }
+    optional int32 intra_op_threads = 2;
     optional int32 inter_op_threads = 5;
     optional bool allow_soft_placement = 7;
     optional Graph graph = 10;

@@ -12,11 +12,11 @@ export interface Value extends Signature {
 
 const MATRIX_PRODUCTS = new Set(['MatMul', 'BatchMatMulV2']);
 /** Ops that only move numbers, and so take either float type. */
-const MOVES = new Set(['GatherV2', 'Reshape', 'Transpose']);
+const MOVES = new Set(['GatherV2', 'Reshape']);
 
 /**
  * Turns ops on symbolic values into graph nodes. It infers shapes, replaces the stand-ins of open sizes by their
- * run-time values, and gives matrix products their inputs in `productType` and every other op float32.
+ * run-time values, and gives matrix products their inputs in the target's type and every other op float32.
  */
 export class Recorder {
   /** How to compute the open size behind each stand-in. */
@@ -26,7 +26,7 @@ export class Recorder {
   constructor(
     readonly builder: Builder,
     private readonly oracle: ShapeOracle,
-    private readonly productType: number,
+    private readonly target: { kind: 'cpu' | 'gpu'; computeType: 'float32' | 'bfloat16' },
     /** Sizes that no stand-in may divide. */
     private readonly fixedSizes: readonly number[],
   ) {}
@@ -35,7 +35,14 @@ export class Recorder {
     if (type === 'BatchMatMulV2' && inputs.every((input) => input.shape.length === 2)) {
       return this.apply('MatMul', inputs, { transpose_a: attrs.adj_x!, transpose_b: attrs.adj_y! });
     }
-    const floatType = MATRIX_PRODUCTS.has(type) ? this.productType : DType.float32;
+    if (type === 'Transpose' && inputs[0]!.dtype === DType.float32 && this.target.kind === 'cpu') {
+      // oneDNN takes over float transposes, and compiles a kernel for each new shape. It leaves integers alone.
+      const retype = (value: Value, dtype: number) =>
+        this.apply('Bitcast', [value], { type: { type: dtype } });
+      const [moved] = this.apply(type, [...retype(inputs[0]!, DType.int32), inputs[1]!], attrs);
+      return retype(moved!, DType.float32);
+    }
+    const floatType = MATRIX_PRODUCTS.has(type) ? DType[this.target.computeType] : DType.float32;
     const operands = MOVES.has(type) ? inputs : inputs.map((input) => this.asType(input, floatType));
     const outputs = this.oracle.outputsOf(type, operands, attrs);
     if (type === 'Reshape' && outputs[0]!.shape.join() === inputs[0]!.shape.join()) return [inputs[0]!];

@@ -9,10 +9,19 @@ export interface Feed {
   values: HostArray;
 }
 
+/**
+ * How the cores are used. `within-ops`: a run executes on its caller's thread, and each op is split over the cores.
+ * `across-ops`: independent ops run side by side, each on one core, for ops so small that splitting costs more.
+ */
+export type Parallelism = 'within-ops' | 'across-ops';
+
+/** 0 is one thread for each core, and -1 is the caller's. */
+const THREADS = {
+  'within-ops': { interOpThreads: -1, intraOpThreads: 0 },
+  'across-ops': { interOpThreads: 0, intraOpThreads: 1 },
+};
+
 const CONFIG = {
-  // Each run executes on its caller's thread, and its ops share one pool: an update and a decoding step
-  // interleave, and no op waits for a hand-over between threads.
-  interOpThreads: -1,
   allowSoftPlacement: true,
   // The optimisers would merge recomputed ops with their originals, and cost seconds for each program.
   graph: { optimizer: { level: -1 }, rewriter: { disableMetaOptimizer: true } },
@@ -32,9 +41,10 @@ export class Session {
   constructor(
     private readonly api: CApi,
     graph: Graph,
+    parallelism: Parallelism,
   ) {
     const options = api.newSessionOptions();
-    const config = encode('Config', CONFIG);
+    const config = encode('Config', { ...CONFIG, ...THREADS[parallelism] });
     api.setConfig(options, config, config.length);
     this.pointer = api.newSession(graph.pointer, options);
     api.deleteSessionOptions(options);

@@ -49,8 +49,11 @@ const BACKEND = 'tensorflow';
 
 /** Read by the libraries as they load. The user's own settings win. */
 const ENVIRONMENT = {
-  TF_CPP_MIN_LOG_LEVEL: '2',
+  // Failures reach the caller as errors; the log adds only notices.
+  TF_CPP_MIN_LOG_LEVEL: '3',
   TF_ENABLE_ONEDNN_OPTS: '1',
+  // Gives each session its own threads, as many as it asks for.
+  TF_OVERRIDE_GLOBAL_THREADPOOL: 'true',
   TF_FORCE_GPU_ALLOW_GROWTH: 'true',
 };
 

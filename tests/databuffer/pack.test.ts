@@ -67,12 +67,12 @@ test("each query sees exactly its ancestors among its block's keys", () => {
   fc.assert(
     fc.property(streams, fc.integer({ min: 1, max: 9 }), (rows, blockSize) => {
       for (const { tree } of pack(samplesOf(rows), { microBatchTokens: 999, temperature: 1 }).microBatches) {
-        const { keyNodes, keyOffsets } = planBlocks(tree, blockSize);
+        const { keyNodes, keyEnds, keyOffsets } = planBlocks(tree, blockSize);
         tree.ids.forEach((_, query) => {
           const block = Math.floor(query / blockSize);
           const keys = [...keyNodes.subarray(keyOffsets[block], keyOffsets[block + 1])];
           assert.deepEqual(
-            keys.filter((key) => key <= query && query < tree.subtreeEnds[key]),
+            keys.filter((key, i) => key <= query && query < keyEnds[keyOffsets[block] + i]),
             ancestry(tree, query),
           );
         });

@@ -1,3 +1,4 @@
+import { paddedKeyCount } from '../../../model/layers.ts';
 import type { CachedToken } from './prefix-cache.ts';
 
 export const LAYOUT_INPUTS = {
@@ -36,7 +37,7 @@ export class Layout {
     const blocks = Array.from({ length: blockCount }, (_, block) =>
       this.keysOf(tokens.slice(block * blockSize, (block + 1) * blockSize)),
     );
-    const keyCount = Math.max(...blocks.map((keys) => keys.slots.length));
+    const keyCount = paddedKeyCount(Math.max(...blocks.map((keys) => keys.slots.length)));
     const table = (field: keyof Keys, padding: number) => {
       const values = new Int32Array(blockCount * keyCount).fill(padding);
       blocks.forEach((keys, block) => values.set(keys[field], block * keyCount));

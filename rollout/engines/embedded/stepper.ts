@@ -2,15 +2,17 @@
 import * as tf from '@tensorflow/tfjs';
 import type { Sampling } from '../../../core/engine.ts';
 import { uniformAt } from '../../../core/random.ts';
-import { linear, type Attend } from '../../../model/decoder.ts';
+import type { Attend } from '../../../model/decoder.ts';
 import { attention, attentionBias } from '../../../model/layers.ts';
 import type { Model } from '../../../model/model.ts';
+import { headName } from '../../../model/parameters.ts';
 import type { Program, Tensors } from '../../../model/runtime/device.ts';
 import { pick, rawOp, rowNumbers } from '../../../model/runtime/ops.ts';
 import type { Variable } from '../../../model/runtime/variable.ts';
 import { Layout, LAYOUT_INPUTS } from './layout.ts';
 import type { CachedToken } from './prefix-cache.ts';
 import { drawFromAll, drawFromTop } from './sampling.ts';
+import { DecodingWeights } from './weights.ts';
 
 /** A request for the token after one of a step's tokens. */
 export interface Draw {
@@ -54,7 +56,7 @@ type Chooser = keyof typeof CHOOSERS;
 const BLOCK_SIZE = { decode: 8, prefill: 64 };
 
 export class Stepper {
-  private readonly weights: Map<string, Variable>;
+  private readonly weights: DecodingWeights;
   private readonly cache: { keys: Variable; values: Variable }[];
   /** The last step's output, which the choosers read. */
   private readonly hidden: Variable;
@@ -71,13 +73,7 @@ export class Stepper {
     cacheTokens: number,
   ) {
     const { device, architecture } = model;
-    const shapes = new Map([...model.base.shapes, ...model.trainable.shapes]);
-    this.weights = new Map(
-      [...shapes].map(([name, shape]) => [
-        name,
-        device.variable(shape, shape.length > 1 ? device.computeType : 'float32'),
-      ]),
-    );
+    this.weights = new DecodingWeights(model);
     const table = () =>
       device.variable([cacheTokens * architecture.kvHeads, architecture.headSize], device.computeType);
     this.cache = Array.from({ length: architecture.layers }, () => ({ keys: table(), values: table() }));
@@ -88,14 +84,10 @@ export class Stepper {
   static async create(model: Model, cacheTokens: number): Promise<Stepper> {
     const stepper = new Stepper(model, cacheTokens);
     const { device } = model;
-    stepper.copyWeights = await device.compile({}, () => {
-      for (const [name, value] of new Map([...model.base.readAll(), ...model.trainable.readAll()])) {
-        stepper.weights.get(name)!.assign(value);
-      }
-    });
+    stepper.copyWeights = await device.compile({}, () => stepper.weights.copyFromModel());
     stepper.forward = await device.compile(LAYOUT_INPUTS, (inputs) => {
       stepper.hidden.assign(
-        stepper.decoder().forward(inputs.ids, inputs.positions, stepper.cachedAttention(inputs)),
+        stepper.weights.decoder().forward(inputs.ids, inputs.positions, stepper.cachedAttention(inputs)),
       );
     });
     for (const chooser of Object.keys(CHOOSERS) as Chooser[]) {
@@ -111,7 +103,7 @@ export class Stepper {
     return stepper;
   }
 
-  /** Takes the model's current weights. In float32 they share memory until the trainer next changes them. */
+  /** Takes the model's current weights. */
   async takeWeights(): Promise<void> {
     await this.copyWeights({});
   }
@@ -128,10 +120,6 @@ export class Stepper {
       chosen.forEach((draw, i) => results.set(draw, { id: ids[i]!, logProb: logProbs[i]! }));
     }
     return results;
-  }
-
-  private decoder() {
-    return this.model.decoder(new Map([...this.weights].map(([name, variable]) => [name, variable.read()])));
   }
 
   private cachedAttention(inputs: Tensors<typeof LAYOUT_INPUTS>): Attend {
@@ -167,11 +155,11 @@ export class Stepper {
   }
 
   private choose(chooser: Chooser, draws: DrawInputs) {
-    const decoder = this.decoder();
+    const decoder = this.weights.decoder();
     const features = decoder
       .normalise(this.hidden.readRows(draws.rows))
       .div(draws.temperatures.reshape([-1, 1]));
-    const logProbs = rawOp('LogSoftmax', [linear(features, decoder.head)]);
+    const logProbs = rawOp('LogSoftmax', decoder.multiply(features, [headName(decoder.architecture)]));
     const ids = CHOOSERS[chooser](logProbs, draws);
     return { ids, logProbs: pick(logProbs, ids) };
   }

@@ -1,0 +1,90 @@
+/**
+ * The engine's own copy of the weights, laid out for decoding. A few tokens times a large matrix is bound by memory
+ * and by the cost of starting a product. So matrices that share an input are joined, and on a CPU each is stored as
+ * narrow panels, `[panels, inputs, width]`, which a product reads straight through without packing them first.
+ */
+import * as tf from '@tensorflow/tfjs';
+import { Decoder } from '../../../model/decoder.ts';
+import { loraScale, type Model } from '../../../model/model.ts';
+import { EMBEDDING, headName, projections } from '../../../model/parameters.ts';
+import { after, rowNumbers } from '../../../model/runtime/ops.ts';
+import type { Variable } from '../../../model/runtime/variable.ts';
+
+/** Four AVX-512 registers of float32. */
+const CPU_PANEL_WIDTH = 64;
+/** The projections that are joined to the one before them. */
+const FOLLOWERS = /\.(k|v|up)_proj$/;
+
+export class DecodingWeights {
+  /** Joined matrices, each under the name of its first. */
+  private readonly panels = new Map<string, { matrices: string[]; variable: Variable }>();
+  /** All else: the embedding, gains, biases and adapters. */
+  private readonly plain = new Map<string, Variable>();
+
+  constructor(private readonly model: Model) {
+    const { device, architecture, base, trainable } = model;
+    const groups = [[headName(architecture)]];
+    for (const { name } of projections(architecture)) {
+      if (!FOLLOWERS.test(name)) groups.push([]);
+      groups.at(-1)!.push(`${name}.weight`);
+    }
+    for (const matrices of groups) {
+      const outputs = matrices.map((name) => base.shapes.get(name)![0]!);
+      const width = outputs.reduce(greatestDivisor, device.kind === 'cpu' ? CPU_PANEL_WIDTH : 0);
+      const shape = [outputs.reduce((a, b) => a + b) / width, base.shapes.get(matrices[0]!)![1]!, width];
+      this.panels.set(matrices[0]!, { matrices, variable: device.variable(shape, device.computeType) });
+    }
+    const joined = new Set(groups.flat());
+    for (const [name, shape] of new Map([...base.shapes, ...trainable.shapes])) {
+      if (name === EMBEDDING || !joined.has(name)) this.plain.set(name, device.variable(shape));
+    }
+  }
+
+  /** In a program: takes the model's current weights, one matrix after another to keep the peak low. */
+  copyFromModel(): void {
+    const { base, trainable } = this.model;
+    for (const [name, variable] of this.plain)
+      variable.assign((base.variables.get(name) ?? trainable.get(name)).read());
+    for (const { matrices, variable } of this.panels.values()) {
+      const [, inputs, width] = variable.shape as [number, number, number];
+      after([], () => {
+        const joined = tf.concat(matrices.map((name) => base.get(name).read()));
+        variable.assign(joined.reshape([-1, width, inputs]).transpose([0, 2, 1]));
+      });
+    }
+  }
+
+  /** In a program: the decoder on this copy. */
+  decoder(): Decoder {
+    const { architecture, config, base } = this.model;
+    const { panels } = this;
+    /** For each range of panels, where each token's part of it lies among the rows of a product. */
+    const orders = new Map<string, tf.Tensor>();
+
+    class PanelDecoder extends Decoder {
+      override multiply(x: tf.Tensor, matrices: readonly string[]): tf.Tensor[] {
+        const { variable } = panels.get(matrices[0]!)!;
+        const [tokens, width] = [x.shape[0]!, variable.shape[2]!];
+        const rows = tf.matMul(x.reshape([1, ...x.shape]), variable.read()).reshape([-1, width]);
+        let end = 0;
+        return matrices.map((name) => {
+          const start = end;
+          end += base.shapes.get(name)![0]! / width;
+          const key = `${start} ${end}`;
+          if (!orders.has(key)) {
+            const firstRows = tf.range(start, end, 1, 'int32').mul(tf.scalar(tokens, 'int32'));
+            orders.set(key, rowNumbers(x).reshape([-1, 1]).add(firstRows));
+          }
+          return tf.gather(rows, orders.get(key)!).reshape([tokens, -1]);
+        });
+      }
+    }
+
+    const parameters = new Map([...this.plain].map(([name, variable]) => [name, variable.read()]));
+    return new PanelDecoder(architecture, parameters, config.lora && loraScale(config.lora));
+  }
+}
+
+function greatestDivisor(a: number, b: number): number {
+  return b === 0 ? a : greatestDivisor(b, a % b);
+}
