@@ -169,7 +169,11 @@ export async function trainOnServers(t, engine, { model, rollout, train: update,
     train: { steps: 32, lr: 1e-3, ...update },
     eval: { every: 16, temperature: 1 },
   });
-  const { finished, metrics, modelDir: finalDir } = await train(config, { environment, onStep });
+  const {
+    finished,
+    metrics,
+    modelDir: finalDir,
+  } = await train(config, { environment, onStep, signal: t.signal });
   const rows = metrics.filter(({ step }) => step > 0);
   const curve = metrics.filter((row) => 'eval/reward' in row).map((row) => row['eval/reward']);
   const worst = Math.max(...rows.map((row) => row['engine/logprob_diff_max']));

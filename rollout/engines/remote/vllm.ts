@@ -52,6 +52,7 @@ export class Vllm implements Protocol {
 
   async generate(request: GenerateRequest, id: string, call: Call): Promise<Output> {
     // What is left out would be taken from the model's generation_config.json.
+    // The seed alone is not sent: a seeded prompt that is prefilled in chunks kills vLLM's CPU build.
     const reply = await this.complete(request.promptIds, call, {
       request_id: id,
       max_tokens: request.maxNewTokens,
@@ -64,7 +65,6 @@ export class Vllm implements Protocol {
       presence_penalty: 0,
       stop_token_ids: request.stopIds,
       ignore_eos: true,
-      seed: request.seed,
       logprobs: 0,
       return_token_ids: true,
     });

@@ -40,7 +40,7 @@ for (const [type, routes] of Object.entries(ROUTES)) {
         [sent.temperature, sent.top_p, sent.top_k, sent.min_p, sent.repetition_penalty, sent.stop_token_ids],
         [0.5, 0.9, type === 'vllm' ? 0 : -1, 0, 1, [13]],
       );
-      assert.equal(sent.seed ?? sent.sampling_seed, 7);
+      assert.equal(sent.seed ?? sent.sampling_seed, type === 'vllm' ? undefined : 7);
     });
 
     test('keeps a group on one server, and gives a new group to the least loaded', async (t) => {
@@ -48,13 +48,13 @@ for (const [type, routes] of Object.entries(ROUTES)) {
       const { engine } = await openFakes(t, servers);
       for (const server of servers) server.holds = true;
       const all = [...'aaaabcd'].map((affinity) =>
-        engine.generate(requestOf({ affinity, seed: +(affinity === 'a') })),
+        engine.generate(requestOf({ affinity, stopIds: [+(affinity === 'a')] })),
       );
       await until(() => servers[0].held.size + servers[1].held.size === 7);
-      const seeds = servers.map(({ generations }) =>
-        generations.map((one) => one.seed ?? one.sampling_seed).join(''),
+      const marks = servers.map(({ generations }) =>
+        generations.map((one) => one.stop_token_ids[0]).join(''),
       );
-      assert.deepEqual(seeds.sort(), ['000', '1111']);
+      assert.deepEqual(marks.sort(), ['000', '1111']);
       await engine.close();
       for (const { finish } of await Promise.all(all)) assert.equal(finish, 'abort');
     });
