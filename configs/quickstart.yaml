@@ -24,15 +24,15 @@ rollout:
   max_turns: 2
 
 train:
-  steps: 60
-  lr: 6e-4
+  steps: 50
+  lr: 7e-4
   lr_schedule: linear
   min_lr_ratio: 0.25
   lr_warmup_steps: 5
   adam_beta2: 0.95
   sft:
-    steps: 150
-    lr: 3e-3
+    steps: 250
+    lr: 4e-3
     lr_warmup_steps: 10
     lr_schedule: cosine
 
