@@ -35,7 +35,7 @@ export class Decoder {
     return Array.from({ length: this.architecture.layers }, (_, layer) => (hidden) => {
       const name = layerName(layer);
       const [q, k, v] = this.heads(this.norm(hidden, `${name}.input_layernorm.weight`), `${name}.self_attn`);
-      const mixed = attend(rotate(q), rotate(k), v, layer).reshape([hidden.shape[0]!, -1]);
+      const mixed = attend(rotate(q), rotate(k), v, layer).reshape([hidden.shape[0], -1]);
       const attended = hidden.add(this.project(mixed, `${name}.self_attn`, ['o_proj'])[0]!);
       const normalised = this.norm(attended, `${name}.post_attention_layernorm.weight`);
       return attended.add(this.feedForward(normalised, `${name}.mlp`));
@@ -55,7 +55,7 @@ export class Decoder {
   private heads(x: tf.Tensor, name: string): [tf.Tensor, tf.Tensor, tf.Tensor] {
     const { headSize, normalisesHeads } = this.architecture;
     const [q, k, v] = this.project(x, name, ['q_proj', 'k_proj', 'v_proj']).map((flat) =>
-      flat.reshape([x.shape[0]!, -1, headSize]),
+      flat.reshape([x.shape[0], -1, headSize]),
     ) as [tf.Tensor, tf.Tensor, tf.Tensor];
     if (!normalisesHeads) return [q, k, v];
     return [this.norm(q, `${name}.q_norm.weight`), this.norm(k, `${name}.k_norm.weight`), v];

@@ -13,7 +13,7 @@ export interface HeadResult {
 
 /** `features` is `[targets, hiddenSize]`, `weight` is `[vocabSize, hiddenSize]`, and `ids` is `[targets]`. */
 export function head(features: tf.Tensor, weight: tf.Tensor, ids: tf.Tensor): HeadResult {
-  const chunkSize = tf.scalar(Math.ceil(CHUNK_LOGITS / weight.shape[0]!), 'int32');
+  const chunkSize = tf.scalar(Math.ceil(CHUNK_LOGITS / weight.shape[0]), 'int32');
   const chunkCount = lengthOf(ids).neg().floorDiv(chunkSize).neg();
 
   function chunk(index: tf.Tensor) {

@@ -108,7 +108,7 @@ export class Device {
       const knownSizes = axes.map((axis) => axisSizes.get(axis) ?? -1);
       const value = recorder.valueOf(output, dtype, knownSizes);
       axes.forEach((axis, i) => axisSizes.set(axis, value.shape[i]!));
-      return { name: name as keyof Specs, output, dtype, value };
+      return { name, output, dtype, value };
     });
     const fetches = record(recorder, () => {
       const inputs = Object.fromEntries(feeds.map(({ name, value }) => [name, tensorOf(value)]));

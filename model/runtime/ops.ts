@@ -23,12 +23,12 @@ export function segment(offsets: tf.Tensor, index: tf.Tensor): tf.Tensor {
 
 /** The run-time size of the first axis. */
 export function lengthOf(x: tf.Tensor): tf.Tensor {
-  return tf.scalar(x.shape[0]!, 'int32');
+  return tf.scalar(x.shape[0], 'int32');
 }
 
 /** The number of each row of `x`. */
 export function rowNumbers(x: tf.Tensor): tf.Tensor {
-  return tf.range(0, x.shape[0]!, 1, 'int32');
+  return tf.range(0, x.shape[0], 1, 'int32');
 }
 
 /** The entry of each row of `table` that `columns` names. */

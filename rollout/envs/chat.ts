@@ -28,7 +28,9 @@ export function createChatEnvironment(tools: readonly Tool[]): Environment {
 
 function endsWithLabel(messages: readonly Message[], { label }: Task): boolean {
   const last = messages.at(-1);
-  const isSaid = (answer: unknown) =>
-    answer !== null && String(answer as string).trim() === last?.content.trim();
-  return last?.role === 'assistant' && [label].flat().some(isSaid);
+  const answers = [label]
+    .flat()
+    .filter((answer) => answer !== null)
+    .map(String);
+  return last?.role === 'assistant' && answers.some((answer) => answer.trim() === last.content.trim());
 }

@@ -48,7 +48,7 @@ test('big integers keep every digit', async (t) => {
       id: '9007199254740993',
       prompt: 'a " 9007199254740993',
       label: '-9007199254740993',
-      metadata: { n: [42, 0.12345678901234567] },
+      metadata: { n: [42, Number('0.12345678901234567')] },
     },
   ]);
   fc.assert(

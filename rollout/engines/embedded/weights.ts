@@ -64,7 +64,7 @@ export class DecodingWeights {
     class PanelDecoder extends Decoder {
       override multiply(x: tf.Tensor, matrices: readonly string[]): tf.Tensor[] {
         const { variable } = panels.get(matrices[0]!)!;
-        const [tokens, width] = [x.shape[0]!, variable.shape[2]!];
+        const [tokens, width] = [x.shape[0], variable.shape[2]!];
         const rows = tf.matMul(x.reshape([1, ...x.shape]), variable.read()).reshape([-1, width]);
         let end = 0;
         return matrices.map((name) => {

@@ -58,17 +58,16 @@ export async function setUp(
   const policy = await openTokenPolicy(config, engine, modelDir, (warning) => warnings.push(warning));
   const task = { id: 't', prompt: 'Q', label: 'yes', metadata: { seen: [] } };
   const turns = [];
+  const players = rollout.players(policy);
   const play = ({ as = 'train', seed = 1, ...options } = {}) =>
-    rollout
-      .players(policy)
-      [as](
-        { id: 'e', groupId: 'g', task, seed, environmentSeed: 5 },
-        {
-          signal: new AbortController().signal,
-          onTurn: (turn) => void turns.push(structuredClone(turn)),
-          ...options,
-        },
-      );
+    players[as](
+      { id: 'e', groupId: 'g', task, seed, environmentSeed: 5 },
+      {
+        signal: new AbortController().signal,
+        onTurn: (turn) => void turns.push(structuredClone(turn)),
+        ...options,
+      },
+    );
   return { play, task, turns, warnings, rollout, policy, requests: engine.requests };
 }
 
