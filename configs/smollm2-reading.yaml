@@ -10,14 +10,16 @@ reward:
   type: f1
 
 rollout:
-  groups_per_step: 2
+  groups_per_step: 4
   group_size: 8
   max_new_tokens: 16
 
 train:
-  steps: 40
+  steps: 50
   lr: 5e-5
+  lr_schedule: linear
+  min_lr_ratio: 0.3
 
 eval:
-  every: 10
-  max_tasks: 64
+  every: 25
+  max_tasks: 128
