@@ -11,9 +11,15 @@ async function trainQuickstart(t, ...overrides) {
   return { config, ...(await train(config)) };
 }
 
-for (const seed of [1, 2, 3]) {
-  test(`RL lifts the quickstart from at most 0.4 to at least 0.85, seed ${seed}`, async (t) => {
-    const { config, before, after, modelDir } = await trainQuickstart(t, `run.seed=${seed}`, 'eval.every=0');
+for (const setting of [
+  'run.seed=1',
+  'run.seed=2',
+  'run.seed=3',
+  'rollout.mode=overlap',
+  'rollout.mode=april',
+]) {
+  test(`RL lifts the quickstart from at most 0.4 to at least 0.85, with ${setting}`, async (t) => {
+    const { config, before, after, modelDir } = await trainQuickstart(t, setting, 'eval.every=0');
     t.diagnostic(`held-out reward ${before.reward} -> ${after.reward}`);
     assert.ok(before.reward <= 0.4 && after.reward >= 0.85);
     assert.ok((await evaluate({ ...config, model: { path: modelDir } })).reward >= 0.85);
