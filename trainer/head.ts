@@ -13,7 +13,9 @@ export interface HeadResult {
 
 /** `features` is `[targets, hiddenSize]`, `weight` is `[vocabSize, hiddenSize]`, and `ids` is `[targets]`. */
 export function head(features: tf.Tensor, weight: tf.Tensor, ids: tf.Tensor): HeadResult {
-  const chunkSize = tf.scalar(Math.ceil(CHUNK_LOGITS / weight.shape[0]), 'int32');
+  // Kept below the stand-ins of open sizes, so that it cannot be taken for one.
+  const rowsAtOnce = Math.min(2 ** 14, Math.ceil(CHUNK_LOGITS / weight.shape[0]));
+  const chunkSize = tf.scalar(rowsAtOnce, 'int32');
   const chunkCount = lengthOf(ids).neg().floorDiv(chunkSize).neg();
 
   function chunk(index: tf.Tensor) {

@@ -75,7 +75,7 @@ export class Device {
       const fed = feeds.map(({ name, output, dtype }) => ({
         output,
         dtype,
-        ...arrange(inputs[name], dtype),
+        ...arrange(inputs[name]!, dtype),
       }));
       const results = await this.session.run(fed, outputs, [effects]);
       const entries = fetches.map(({ name }, i) => [name, results[i]!]);

@@ -42,7 +42,9 @@ async function until(condition) {
   while (!condition()) await nextTurn();
 }
 
-for (const [family, config] of Object.entries(TINY_CONFIGS)) {
+const panelled = { ...TINY_CONFIGS.qwen3, vocab_size: 192, intermediate_size: 128, head_dim: 64 };
+
+for (const [family, config] of Object.entries({ ...TINY_CONFIGS, 'matrices of several panels': panelled })) {
   test(`${family}: a ragged batch has the log-probs of the eager model, at each temperature`, async (t) => {
     const { model, engine } = await setUp(t, { config });
     const random = new Random(1);

@@ -30,7 +30,8 @@ export class DecodingWeights {
     }
     for (const matrices of groups) {
       const outputs = matrices.map((name) => base.shapes.get(name)![0]!);
-      const width = outputs.reduce(greatestDivisor, device.kind === 'cpu' ? CPU_PANEL_WIDTH : 0);
+      const widest = outputs.reduce(greatestDivisor);
+      const width = device.kind === 'cpu' && widest % CPU_PANEL_WIDTH === 0 ? CPU_PANEL_WIDTH : widest;
       const shape = [outputs.reduce((a, b) => a + b) / width, base.shapes.get(matrices[0]!)![1]!, width];
       this.panels.set(matrices[0]!, { matrices, variable: device.variable(shape, device.computeType) });
     }
