@@ -8,6 +8,7 @@ import { listen } from '../../cli/serve/http.ts';
 import { embeddedSchema } from '../../core/config/embedded.ts';
 import { engineSchema } from '../../core/config/engine.ts';
 import { rendererSchema } from '../../core/config/renderer.ts';
+import { evaluate } from '../../index.ts';
 import { loadTokenizer } from '../../model/tokenizer.ts';
 import { createChatPolicy } from '../../rollout/engines/chat-policy.ts';
 import { createEmbeddedEngine } from '../../rollout/engines/embedded/engine.ts';
@@ -188,4 +189,15 @@ test('a bad request is refused by name, and never reaches the engine', async (t)
   assert.equal(requests.length, 0);
   assert.match(await post({ prompt: 'x', stop: null, presence_penalty: 0, user: 'me' }), /^200/);
   await assert.rejects(listen({}, Number(new URL(url).port)), { name: 'InputError', message: /--port/ });
+});
+
+test('an evaluation runs against a chat API, with no model folder', async (t) => {
+  const { url } = await serveScript(t, 'blue');
+  const evaluation = await evaluate({
+    model: { path: 'm' },
+    engine: { type: 'openai', urls: [url] },
+    data: { eval: ['blue', 'red'].map((label) => ({ prompt: 'Which colour?', label })) },
+    reward: { type: 'f1' },
+  });
+  assert.deepEqual([evaluation.reward, evaluation.episodes], [0.5, 2]);
 });
