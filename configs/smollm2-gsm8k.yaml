@@ -13,14 +13,14 @@ reward:
   type: gsm8k
 
 rollout:
-  groups_per_step: 4
+  groups_per_step: 2
   group_size: 8
   max_new_tokens: 128
 
 train:
-  steps: 20
+  steps: 10
   lr: 1e-5
-  micro_batch_tokens: 1024
+  micro_batch_tokens: 512 # keeps the run under 6 GB
 
 eval:
   max_tasks: 64
