@@ -48,7 +48,10 @@ test('it serves as a chat API', async () => {
 
 test('a LoRA run is refused on another base model, and learns on the right one', async (t) => {
   const run = () =>
-    contract.trainOnServers(t, config(), { model: { lora: {} }, train: { lr: 3e-3, steps: 48 } });
+    contract.trainOnServers(t, config(), {
+      model: { lora: { rank: 16, alpha: 32 } },
+      train: { lr: 6e-3, lr_schedule: 'linear', steps: 48 },
+    });
   const serve = async (seed) => {
     const engine = await contract.openServers(t, config());
     await engine.loadWeights((await contract.trainerOf(t, await contract.tinyDir(seed))).weights(0));
