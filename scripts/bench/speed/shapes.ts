@@ -55,7 +55,8 @@ export async function withModel<Result>(
   const dir = await mkdtemp(join(tmpdir(), 'ratchet-bench-'));
   try {
     await writeRandomModel(dir, SHAPES[shape], 1);
-    await writeSmallTokenizer(dir);
+    // Whole role names keep the chat framing within the shortest prompt.
+    await writeSmallTokenizer(dir, { words: ['user\n', 'assistant\n'] });
     return await use(dir);
   } finally {
     await rm(dir, { recursive: true, force: true });
