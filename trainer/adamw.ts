@@ -36,9 +36,10 @@ export class AdamW {
     const optimiser = new AdamW(device, parameters, config);
     const { means, squares } = optimiser;
     optimiser.clearMoments = await device.compile({}, () => {
-      for (const moment of [...means.variables.values(), ...squares.variables.values()]) {
-        moment.assign(tf.fill(moment.shape, 0));
-      }
+      const moments = [...means.variables.values(), ...squares.variables.values()];
+      // The old ones go first: TensorFlow never gives back memory that it has once needed.
+      for (const moment of moments) moment.release();
+      after([], () => moments.forEach((moment) => moment.assign(tf.fill(moment.shape, 0))));
     });
     optimiser.update = await device.compile(STEP_INPUTS, ({ gradientScale, epsilon, decay, ...sizes }) => {
       const [zero, beta1, beta2] = [tf.scalar(0), tf.scalar(config.adam_beta1), tf.scalar(config.adam_beta2)];

@@ -125,6 +125,7 @@ export class Shards {
 
 /** A whole parameter from the slices of all ranks. */
 export function joinSlices(slices: readonly Float32Array[], shape: number[]): Float32Array {
+  if (slices.length === 1) return slices[0]!.subarray(0, sizeOf(shape));
   const padded = new Float32Array(slices.length * slices[0]!.length);
   slices.forEach((slice, rank) => padded.set(slice, rank * slice.length));
   return padded.subarray(0, sizeOf(shape));
