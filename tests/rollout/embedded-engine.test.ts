@@ -52,6 +52,7 @@ for (const [family, config] of Object.entries({ ...TINY_CONFIGS, 'matrices of se
     const requests = Array.from({ length: 11 }, (_, i) =>
       request(i % 3 ? shared : randomIds(random, 1 + 50 * i), {
         seed: i,
+        affinity: `${i % 2}`,
         maxNewTokens: 3 + i,
         temperature: i % 2 ? 0.7 : 1,
       }),
@@ -134,6 +135,47 @@ test('a draw depends on seed and position alone, and a stop id ends the output',
   const stopped = await engine.generate(request([1, 2], { maxNewTokens: 20, stopIds: [whole.ids[4]] }));
   assert.deepEqual(stopped.ids, whole.ids.slice(0, whole.ids.indexOf(whole.ids[4]) + 1));
   assert.equal(stopped.finish, 'stop');
+});
+
+test('requests with all kinds of sampling, and scoring, give together what they give alone', async (t) => {
+  const { engine } = await setUp(t);
+  const kinds = [{}, { topK: 5 }, { temperature: 0.7 }, { temperature: 0 }, { topP: 0.6 }];
+  const calls = [
+    async () => ({ logProbs: await engine.score(Int32Array.of(1, 2, 0, 4)) }),
+    ...kinds.map((kind, seed) => () => engine.generate(request([1, 2, seed], { ...kind, seed }))),
+  ];
+  const together = await Promise.all(calls.map((call) => call()));
+  for (const [i, call] of calls.entries()) {
+    const alone = await call();
+    assert.deepEqual(together[i].ids, alone.ids);
+    assertClose(together[i].logProbs, alone.logProbs, 1e-5);
+  }
+});
+
+test('groups in separate lanes keep to the limits of the whole engine, and all see a swap', async (t) => {
+  const { model, engine } = await setUp(t, { max_batch_sequences: 3, cache_tokens: 1024 });
+  const random = new Random(5);
+  const prompts = Array.from({ length: 6 }, () => randomIds(random, 200));
+  const generate = (maxNewTokens) =>
+    Promise.all(prompts.map((ids, i) => engine.generate(request(ids, { affinity: `${i}`, maxNewTokens }))));
+  const figures = () => engine.members()[0].figures;
+
+  const pending = generate(40);
+  await until(() => engine.tokensComputed > 600);
+  assert.deepEqual([figures().running_requests, figures().waiting_requests], [3, 3]);
+  await Promise.all([engine.loadWeights({ version: 1 }), engine.loadWeights({ version: 2 })]);
+  const generations = await pending;
+  assert.deepEqual(generations.map(({ finish, version }) => `${finish} ${version}`).sort(), [
+    ...Array(3).fill('abort 0'),
+    ...Array(3).fill('length 2'),
+  ]);
+  for (const [i, generation] of (await generate(8)).entries())
+    await assertMatchesEager(model, prompts[i], generation);
+
+  const unfinished = generate(300);
+  await engine.close();
+  assert.deepEqual(new Set((await unfinished).map(({ finish }) => finish)), new Set(['abort']));
+  assert.equal(figures().kv_used_share, 0);
 });
 
 test('a group is prefilled once, and the next turn computes only what is new', async (t) => {

@@ -2,6 +2,7 @@
 import * as tf from '@tensorflow/tfjs';
 import type { Sampling } from '../../../core/engine.ts';
 import { uniformAt } from '../../../core/random.ts';
+import { largest } from '../../../core/statistics.ts';
 import type { Decoder } from '../../../model/decoder.ts';
 import { headName } from '../../../model/parameters.ts';
 import type { Tensors } from '../../../model/runtime/device.ts';
@@ -29,46 +30,57 @@ export const DRAW_INPUTS = {
   temperatures: ['float32', 'draws'],
   firstUniforms: ['float32', 'draws'],
   secondUniforms: ['float32', 'draws'],
-  topK: ['int32', 'draws'],
-  topP: ['float32', 'draws'],
+  /** -1 where there is none. */
   givenIds: ['int32', 'draws'],
+  /** The draws that keep to the likeliest ids, for which alone the vocabulary is sorted. */
+  topDraws: ['int32', 'topDraws'],
+  topK: ['int32', 'topDraws'],
+  topP: ['float32', 'topDraws'],
+  largestTopK: ['int32'],
 } as const;
 
-type DrawInputs = Tensors<typeof DRAW_INPUTS>;
-
-/** The ways to choose a token. Each is a program of its own, since only `top` has to sort the vocabulary. */
-export const CHOOSERS = {
-  all: (logProbs: tf.Tensor, draws: DrawInputs) =>
-    drawFromAll(logProbs, [draws.firstUniforms, draws.secondUniforms]),
-  top: (logProbs: tf.Tensor, draws: DrawInputs) =>
-    drawFromTop(logProbs, draws.firstUniforms, draws.topK, draws.topP),
-  given: (_logProbs: tf.Tensor, draws: DrawInputs) => draws.givenIds.add(tf.scalar(0, 'int32')),
-};
-export type Chooser = keyof typeof CHOOSERS;
-
-/** In a program: `hidden` is the last layer's output, one row for each draw. */
-export function choose(chooser: Chooser, decoder: Decoder, hidden: tf.Tensor, draws: DrawInputs) {
-  const features = decoder.normalise(hidden).div(draws.temperatures.reshape([-1, 1]));
-  const logProbs = rawOp('LogSoftmax', decoder.multiply(features, [headName(decoder.architecture)]));
-  const ids = CHOOSERS[chooser](logProbs, draws);
-  return { ids, logProbs: pick(logProbs, ids) };
+/** In a program: `hidden` is the last layer's output for the step's tokens. */
+export function choose(decoder: Decoder, hidden: tf.Tensor, inputs: Tensors<typeof DRAW_INPUTS>) {
+  const { rows, temperatures, firstUniforms, secondUniforms, givenIds, topDraws } = inputs;
+  const features = decoder.normalise(tf.gather(hidden, rows)).div(temperatures.reshape([-1, 1]));
+  const all = rawOp('LogSoftmax', decoder.multiply(features, [headName(decoder.architecture)]));
+  const drawn = drawFromAll(all, [firstUniforms, secondUniforms]);
+  const ids = tf.where(givenIds.less(tf.scalar(0, 'int32')), drawn, givenIds);
+  const top = tf.gather(all, topDraws);
+  const topIds = drawFromTop(top, tf.gather(firstUniforms, topDraws), inputs);
+  return { ids, logProbs: pick(all, ids), topIds, topLogProbs: pick(top, topIds) };
 }
 
-export function chooserOf({ givenId, sampling }: Draw): Chooser {
-  if (givenId !== undefined) return 'given';
-  return sampling.temperature === 0 || sampling.topK > 0 || sampling.topP < 1 ? 'top' : 'all';
-}
-
-export function drawInputs(draws: readonly Draw[], vocabSize: number) {
-  const topK = ({ temperature, topK }: Sampling) =>
-    temperature === 0 ? 1 : Math.min(topK || vocabSize, vocabSize);
-  return {
-    rows: Int32Array.from(draws, (draw) => draw.row),
-    temperatures: Float32Array.from(draws, (draw) => draw.sampling.temperature || 1),
-    firstUniforms: Float32Array.from(draws, (draw) => uniformAt(draw.seed, 2 * draw.position)),
-    secondUniforms: Float32Array.from(draws, (draw) => uniformAt(draw.seed, 2 * draw.position + 1)),
-    topK: Int32Array.from(draws, (draw) => topK(draw.sampling)),
-    topP: Float32Array.from(draws, (draw) => draw.sampling.topP),
-    givenIds: Int32Array.from(draws, (draw) => draw.givenId ?? 0),
+/** The inputs of `choose`, and a function that gives each draw's result from its outputs. */
+export function planDraws(draws: readonly Draw[], vocabSize: number) {
+  const topDraws = [...draws.keys()].filter((i) => keepsToTop(draws[i]!.sampling));
+  const limits = topDraws.map((i) => draws[i]!.sampling);
+  const topK = limits.map(({ temperature, topK }) =>
+    temperature === 0 ? 1 : Math.min(topK || vocabSize, vocabSize),
+  );
+  const inputs = {
+    rows: new Int32Array(draws.map((draw) => draw.row)),
+    temperatures: new Float32Array(draws.map((draw) => draw.sampling.temperature || 1)),
+    firstUniforms: new Float32Array(draws.map((draw) => uniformAt(draw.seed, 2 * draw.position))),
+    secondUniforms: new Float32Array(draws.map((draw) => uniformAt(draw.seed, 2 * draw.position + 1))),
+    givenIds: new Int32Array(draws.map((draw) => draw.givenId ?? -1)),
+    topDraws: new Int32Array(topDraws),
+    topK: new Int32Array(topK),
+    topP: new Float32Array(limits.map((sampling) => sampling.topP)),
+    largestTopK: Math.max(1, largest(topK)),
   };
+
+  function read(chosen: Record<keyof ReturnType<typeof choose>, ArrayLike<number>>): Drawn[] {
+    const results = draws.map((_, i) => ({ id: chosen.ids[i]!, logProb: chosen.logProbs[i]! }));
+    topDraws.forEach(
+      (draw, i) => (results[draw] = { id: chosen.topIds[i]!, logProb: chosen.topLogProbs[i]! }),
+    );
+    return results;
+  }
+
+  return { inputs, read };
+}
+
+function keepsToTop({ temperature, topK, topP }: Sampling): boolean {
+  return temperature === 0 || topK > 0 || topP < 1;
 }

@@ -1,50 +1,48 @@
-/** The embedded engine: continuous batching over a prefix cache, on the trainer's own device. */
-import { setImmediate as nextTurn } from 'node:timers/promises';
+/** The embedded engine: it decodes on the trainer's own device. */
 import type { EmbeddedConfig } from '../../../core/config/embedded.ts';
 import type { Engine, GenerateRequest, Generation, Weights } from '../../../core/engine.ts';
 import { FatalError, InputError } from '../../../core/errors.ts';
 import type { FleetMember } from '../../../core/fleet.ts';
+import { sum } from '../../../core/statistics.ts';
 import { defaultCacheTokens } from '../../../model/kv-size.ts';
 import type { Model } from '../../../model/model.ts';
-import { PrefixCache, type CachedToken } from './prefix-cache.ts';
+import { Lane } from './lane.ts';
+import { PrefixCache } from './prefix-cache.ts';
 import { Sequence } from './sequence.ts';
 import { Stepper } from './stepper.ts';
 
-/** The most prompt tokens in one step. It bounds a step's memory, and how long a weight update waits. */
-const PREFILL_TOKENS = 512;
-
 /** The engine starts on the model's current weights, as version 0, and keeps them until `loadWeights`. */
 export async function createEmbeddedEngine(model: Model, config: EmbeddedConfig): Promise<EmbeddedEngine> {
-  const cacheTokens = config.cache_tokens ?? defaultCacheTokens(model.architecture, model.device.computeType);
-  return new EmbeddedEngine(
-    model,
-    await Stepper.create(model, cacheTokens),
-    cacheTokens,
-    config.max_batch_sequences,
-  );
+  const { architecture, device } = model;
+  const cacheTokens = config.cache_tokens ?? defaultCacheTokens(architecture, device.computeType);
+  const contextTokens = Math.min(architecture.contextTokens, cacheTokens);
+  const stepper = await Stepper.create(model, cacheTokens);
+  // The lanes divide the cache and the batch, and each must hold the longest context.
+  const count = Math.min(device.lanes, Math.floor(cacheTokens / contextTokens), config.max_batch_sequences);
+  const lanes = Array.from({ length: count }, (_, i) => {
+    const slots = Math.floor(cacheTokens / count);
+    const sequences = Math.floor((config.max_batch_sequences + i) / count);
+    return new Lane(stepper, new PrefixCache(slots, i * slots), sequences);
+  });
+  return new EmbeddedEngine(model, stepper, lanes, contextTokens);
 }
 
 class EmbeddedEngine implements Engine {
-  readonly contextTokens: number;
-  /** How many tokens have gone through the decoder. */
-  tokensComputed = 0;
-  private version = 0;
-  private cache: PrefixCache;
-  private readonly waiting = new Set<Sequence>();
-  private readonly running = new Set<Sequence>();
-  /** Work that must happen between two steps. */
-  private readonly interruptions: (() => Promise<void>)[] = [];
-  private working?: Promise<void>;
+  private readonly laneOfAffinity = new Map<string | undefined, Lane>();
+  /** Settles with the last change of weights that was asked for. */
+  private swapping: Promise<unknown> = Promise.resolve();
   private closed = false;
 
   constructor(
     private readonly model: Model,
     private readonly stepper: Stepper,
-    cacheTokens: number,
-    private readonly maxSequences: number,
-  ) {
-    this.cache = new PrefixCache(cacheTokens);
-    this.contextTokens = Math.min(model.architecture.contextTokens, cacheTokens);
+    private readonly lanes: readonly Lane[],
+    readonly contextTokens: number,
+  ) {}
+
+  /** How many tokens have gone through the decoder. */
+  get tokensComputed(): number {
+    return this.total((lane) => lane.tokensComputed);
   }
 
   async generate(request: GenerateRequest): Promise<Generation> {
@@ -71,25 +69,25 @@ class EmbeddedEngine implements Engine {
   }
 
   loadWeights({ version }: Pick<Weights, 'version'>): Promise<void> {
-    return new Promise((resolve, reject) => {
-      this.interruptions.push(() => this.swapWeights(version).then(resolve, reject));
-      this.wake();
-    });
+    const swap = this.swapping.then(() => this.swapWeights(version));
+    this.swapping = Promise.allSettled([swap]);
+    return swap;
   }
 
   members(): FleetMember[] {
     const figures = {
-      running_requests: this.running.size,
-      waiting_requests: this.waiting.size,
-      weight_version: this.version,
-      kv_used_share: this.cache.held / this.cache.capacity,
+      running_requests: this.total((lane) => lane.running.size),
+      waiting_requests: this.total((lane) => lane.waiting.size),
+      weight_version: this.lanes[0]!.version,
+      kv_used_share: this.total((lane) => lane.cache.held) / this.total((lane) => lane.cache.capacity),
     };
     return [{ kind: 'engine', name: 'embedded', isUp: !this.closed, figures }];
   }
 
   async close(): Promise<void> {
     this.closed = true;
-    await this.working;
+    await this.swapping;
+    await Promise.all(this.lanes.map((lane) => lane.close()));
   }
 
   private check(ids: Int32Array, newTokens: number): void {
@@ -108,84 +106,25 @@ class EmbeddedEngine implements Engine {
 
   private async submit(sequence: Sequence): Promise<Generation> {
     if (this.closed) throw new FatalError('The engine has been closed.');
-    this.waiting.add(sequence);
-    this.wake();
+    const { affinity } = sequence.request;
+    const lane = this.laneOfAffinity.get(affinity) ?? this.lanes.reduce((a, b) => (b.load < a.load ? b : a));
+    this.laneOfAffinity.set(affinity, lane);
+    lane.submit(sequence);
     return sequence.result;
   }
 
-  private wake(): void {
-    this.working ??= this.work();
-  }
-
-  private async work(): Promise<void> {
-    // Requests made in one turn of the event loop start in one step.
-    await nextTurn();
-    while (this.interruptions.length + this.waiting.size + this.running.size > 0) {
-      while (this.interruptions.length > 0) await this.interruptions.shift()!();
-      for (const sequence of [...this.running, ...this.waiting]) {
-        if (this.closed || sequence.request.signal?.aborted) this.end(sequence, 'abort');
-      }
-      this.admit();
-      if (this.running.size > 0) await this.step().catch((error) => this.failRunning(error));
-    }
-    this.working = undefined;
-  }
-
-  /** In order of arrival, and only with room for all that a sequence may generate, so none is ever pre-empted. */
-  private admit(): void {
-    const { cache, running } = this;
-    let reserved = [...running].reduce((total, sequence) => total + sequence.reservedSlots, 0);
-    for (const sequence of this.waiting) {
-      reserved += sequence.reservedSlots;
-      if (running.size >= this.maxSequences) break;
-      if (cache.held + reserved + cache.cost(sequence.request.promptIds) > cache.capacity) break;
-      this.waiting.delete(sequence);
-      running.add(sequence);
-      sequence.start(cache);
-    }
-  }
-
-  private async step(): Promise<void> {
-    const rows = new Map<CachedToken, number>();
-    const limit = this.running.size + PREFILL_TOKENS;
-    // Earlier sequences have finished their prompts first, so decoding is never starved by a prefill.
-    const plans = [...this.running].map((sequence) => ({ sequence, draws: sequence.schedule(rows, limit) }));
-    const results = await this.stepper.step(
-      [...rows.keys()],
-      plans.flatMap((plan) => plan.draws),
-    );
-    if ([...results.values()].some(({ logProb }) => Number.isNaN(logProb))) {
-      throw new FatalError(
-        'The model gives NaN log-probs: its weights are damaged, or training has diverged.',
-      );
-    }
-    this.tokensComputed += rows.size;
-    for (const token of rows.keys()) token.computed = true;
-    for (const { sequence, draws } of plans) {
-      const finish = sequence.advance(
-        draws.map((draw) => results.get(draw)!),
-        this.cache,
-      );
-      if (finish) this.end(sequence, finish);
-    }
-  }
-
   private async swapWeights(version: number): Promise<void> {
-    for (const sequence of this.running) this.end(sequence, 'abort');
-    this.cache = new PrefixCache(this.cache.capacity);
-    await this.stepper.takeWeights();
-    this.version = version;
+    await Promise.all(this.lanes.map((lane) => lane.pause()));
+    this.laneOfAffinity.clear();
+    try {
+      await this.stepper.takeWeights();
+      for (const lane of this.lanes) lane.version = version;
+    } finally {
+      for (const lane of this.lanes) lane.resume();
+    }
   }
 
-  private end(sequence: Sequence, finish: Generation['finish']): void {
-    this.running.delete(sequence);
-    this.waiting.delete(sequence);
-    sequence.finish(finish, this.version, this.cache);
-  }
-
-  private failRunning(error: unknown): void {
-    for (const sequence of this.running) sequence.fail(error);
-    this.running.clear();
-    this.cache = new PrefixCache(this.cache.capacity);
+  private total(figure: (lane: Lane) => number): number {
+    return sum(this.lanes.map(figure));
   }
 }

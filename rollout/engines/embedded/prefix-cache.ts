@@ -22,10 +22,21 @@ export class PrefixCache {
   private readonly roots = new Map<number, CachedToken>();
   /** Unused tokens with no children, oldest first. */
   private readonly idleLeaves = new Set<CachedToken>();
-  private readonly freeSlots: number[] = [];
-  private nextSlot = 0;
+  private freeSlots: number[] = [];
+  private slotsUsed = 0;
 
-  constructor(readonly capacity: number) {}
+  constructor(
+    readonly capacity: number,
+    private readonly firstSlot: number,
+  ) {}
+
+  /** Forgets every token, held or not. */
+  clear(): void {
+    this.roots.clear();
+    this.idleLeaves.clear();
+    this.freeSlots = [];
+    this.held = this.slotsUsed = 0;
+  }
 
   /** How many more slots would be held with `ids`. */
   cost(ids: Int32Array): number {
@@ -60,7 +71,8 @@ export class PrefixCache {
   }
 
   private takeSlot(): number {
-    if (this.freeSlots.length === 0 && this.nextSlot < this.capacity) return this.nextSlot++;
+    if (this.freeSlots.length === 0 && this.slotsUsed < this.capacity)
+      return this.firstSlot + this.slotsUsed++;
     if (this.freeSlots.length === 0) this.evictOldestBranch();
     return this.freeSlots.pop()!;
   }

@@ -26,10 +26,9 @@ export function drawFromAll(logProbs: tf.Tensor, [first, second]: [tf.Tensor, tf
 export function drawFromTop(
   logProbs: tf.Tensor,
   uniforms: tf.Tensor,
-  topK: tf.Tensor,
-  topP: tf.Tensor,
+  { topK, topP, largestTopK }: Record<'topK' | 'topP' | 'largestTopK', tf.Tensor>,
 ): tf.Tensor {
-  const [sorted, ids] = rawOpOutputs('TopKV2', [logProbs, topK.max()]) as [tf.Tensor, tf.Tensor];
+  const [sorted, ids] = rawOpOutputs('TopKV2', [logProbs, largestTopK]) as [tf.Tensor, tf.Tensor];
   const ranks = tf.onesLike(sorted).cumsum(1, true);
   const weights = sorted.exp().mul(ranks.less(topK.cast('float32').reshape([-1, 1])).cast('float32'));
   const inNucleus = weights.cumsum(1, true).less(weights.sum(1, true).mul(topP.reshape([-1, 1])));

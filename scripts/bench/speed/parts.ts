@@ -65,7 +65,10 @@ export async function openParts(job: Job) {
         stopIds: [],
       };
       await Promise.all(
-        prompts().map((promptIds) => ready.generate({ ...request, promptIds, seed: random.below(1e9) })),
+        prompts().map((promptIds, i) => {
+          const affinity = `group ${Math.floor(i / job.groupSize)}`;
+          return ready.generate({ ...request, promptIds, affinity, seed: random.below(1e9) });
+        }),
       );
     },
   };

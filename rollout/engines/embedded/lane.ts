@@ -1,0 +1,118 @@
+/** One chain of decoding steps: continuous batching over a prefix cache of its own. */
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { Generation } from '../../../core/engine.ts';
+import { FatalError } from '../../../core/errors.ts';
+import type { CachedToken, PrefixCache } from './prefix-cache.ts';
+import type { Sequence } from './sequence.ts';
+import type { Stepper } from './stepper.ts';
+
+/** The most prompt tokens in one step. It bounds a step's memory, and how long a weight update waits. */
+const PREFILL_TOKENS = 512;
+
+export class Lane {
+  /** How many tokens have gone through the decoder. */
+  tokensComputed = 0;
+  version = 0;
+  readonly waiting = new Set<Sequence>();
+  readonly running = new Set<Sequence>();
+  private working?: Promise<void>;
+  private isPaused = false;
+
+  constructor(
+    private readonly stepper: Stepper,
+    readonly cache: PrefixCache,
+    private readonly maxSequences: number,
+  ) {}
+
+  get load(): number {
+    return this.waiting.size + this.running.size;
+  }
+
+  submit(sequence: Sequence): void {
+    this.waiting.add(sequence);
+    this.wake();
+  }
+
+  /** Lets the current step finish, ends the running sequences and empties the cache. Waiting ones stay. */
+  async pause(): Promise<void> {
+    this.isPaused = true;
+    await this.working;
+    for (const sequence of this.running) this.end(sequence, 'abort');
+    this.cache.clear();
+  }
+
+  resume(): void {
+    this.isPaused = false;
+    this.wake();
+  }
+
+  async close(): Promise<void> {
+    await this.pause();
+    for (const sequence of this.waiting) this.end(sequence, 'abort');
+  }
+
+  private wake(): void {
+    this.working ??= this.work();
+  }
+
+  private async work(): Promise<void> {
+    // Requests made in one turn of the event loop start in one step.
+    await nextTurn();
+    while (!this.isPaused && this.load > 0) {
+      for (const sequence of [...this.running, ...this.waiting]) {
+        if (sequence.request.signal?.aborted) this.end(sequence, 'abort');
+      }
+      this.admit();
+      if (this.running.size > 0) await this.step().catch((error) => this.failRunning(error));
+    }
+    this.working = undefined;
+  }
+
+  /** In order of arrival, and only with room for all that a sequence may generate, so none is ever pre-empted. */
+  private admit(): void {
+    const { cache, running } = this;
+    let reserved = [...running].reduce((total, sequence) => total + sequence.reservedSlots, 0);
+    for (const sequence of this.waiting) {
+      reserved += sequence.reservedSlots;
+      if (running.size >= this.maxSequences) break;
+      if (cache.held + reserved + cache.cost(sequence.request.promptIds) > cache.capacity) break;
+      this.waiting.delete(sequence);
+      running.add(sequence);
+      sequence.start(cache);
+    }
+  }
+
+  private async step(): Promise<void> {
+    const rows = new Map<CachedToken, number>();
+    const limit = this.running.size + PREFILL_TOKENS;
+    // Earlier sequences have finished their prompts first, so decoding is never starved by a prefill.
+    const plans = [...this.running].map((sequence) => ({ sequence, draws: sequence.schedule(rows, limit) }));
+    const results = await this.stepper.step(
+      [...rows.keys()],
+      plans.flatMap((plan) => plan.draws),
+    );
+    if (results.some(({ logProb }) => Number.isNaN(logProb))) {
+      throw new FatalError(
+        'The model gives NaN log-probs: its weights are damaged, or training has diverged.',
+      );
+    }
+    this.tokensComputed += rows.size;
+    for (const token of rows.keys()) token.computed = true;
+    for (const { sequence, draws } of plans) {
+      const finish = sequence.advance(results.splice(0, draws.length), this.cache);
+      if (finish) this.end(sequence, finish);
+    }
+  }
+
+  private end(sequence: Sequence, finish: Generation['finish']): void {
+    this.running.delete(sequence);
+    this.waiting.delete(sequence);
+    sequence.finish(finish, this.version, this.cache);
+  }
+
+  private failRunning(error: unknown): void {
+    for (const sequence of this.running) sequence.fail(error);
+    this.running.clear();
+    this.cache.clear();
+  }
+}
