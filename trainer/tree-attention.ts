@@ -5,8 +5,7 @@
 import * as tf from '@tensorflow/tfjs';
 import type { PrefixTree } from '../core/batch.ts';
 import type { Attend } from '../model/decoder.ts';
-import { attention, attentionBias, paddedKeyCount, withGradient } from '../model/layers.ts';
-import { differentiate } from '../model/runtime/autodiff.ts';
+import { attentionBias, paddedKeyCount, withGradient } from '../model/layers.ts';
 import type { Tensors } from '../model/runtime/device.ts';
 import { accumulateRows, loop, segment } from '../model/runtime/ops.ts';
 
@@ -24,10 +23,8 @@ export function planBlocks({ parents, positions, subtreeEnds }: PrefixTree, maxB
   // Most of a block's own keys are hidden from any one query, so a shallow tree takes short blocks.
   const meanDepth = positions.reduce((total, position) => total + position, 0) / positions.length;
   const blockSize = meanDepth < maxBlockSize ? Math.ceil(maxBlockSize / 2) : maxBlockSize;
-  const blockCount = Math.ceil(parents.length / blockSize);
-  const queryOffsets = Int32Array.from({ length: blockCount + 1 }, (_, i) =>
-    Math.min(i * blockSize, parents.length),
-  );
+  const queryOffsets = blockEdges(parents, blockSize);
+  const blockCount = queryOffsets.length - 1;
   const keyOffsets = new Int32Array(blockCount + 1);
   const keyCount = (block: number) =>
     positions[queryOffsets[block]!]! + queryOffsets[block + 1]! - queryOffsets[block]!;
@@ -45,9 +42,23 @@ export function planBlocks({ parents, positions, subtreeEnds }: PrefixTree, maxB
   return { blockCount, queryOffsets, keyOffsets, keyNodes, keyEnds };
 }
 
+/** A block ends a little early where a branch starts, since the next would otherwise read that branch's keys again. */
+function blockEdges(parents: Int32Array, blockSize: number): Int32Array {
+  const edges = [0];
+  for (let end = blockSize; end < parents.length; end = edges.at(-1)! + blockSize) {
+    let branch = end;
+    while (parents[branch] === branch - 1 && end - branch < Math.floor(blockSize / 4)) branch--;
+    edges.push(parents[branch] === branch - 1 ? end : branch);
+  }
+  return Int32Array.from([...edges, parents.length]);
+}
+
+/** Between `[nodes, heads, size]` and `[heads, nodes, size]`. */
+const flip = (x: tf.Tensor) => x.transpose([1, 0, 2]);
+
 export function treeAttention(plan: Tensors<typeof BLOCK_INPUTS>): Attend {
-  /** The nodes of one block, its share of q, k and v, and its attention as a function of those. */
-  function block(index: tf.Tensor, [q, k, v]: [tf.Tensor, tf.Tensor, tf.Tensor]) {
+  /** One block, of `q` and `k` that go by head. The heads that share a key head are more rows of one product. */
+  function block(index: tf.Tensor, q: tf.Tensor, k: tf.Tensor) {
     const queries = segment(plan.queryOffsets, index);
     const entries = segment(plan.keyOffsets, index);
     const keys = tf.gather(plan.keyNodes, entries);
@@ -55,29 +66,56 @@ export function treeAttention(plan: Tensors<typeof BLOCK_INPUTS>): Attend {
     const bias = attentionBias(
       query.greaterEqual(keys).logicalAnd(query.less(tf.gather(plan.keyEnds, entries))),
     );
-    const inputs = [tf.gather(q, queries), tf.gather(k, keys), tf.gather(v, keys)] as const;
-    const batchOfOne = (x: tf.Tensor) => x.reshape([1, ...x.shape]);
-    const byHead = (x: tf.Tensor) => batchOfOne(x.transpose([1, 0, 2]));
-    const attend = () =>
-      attention(batchOfOne(inputs[0]), byHead(inputs[1]), byHead(inputs[2]), bias).reshape(inputs[0].shape);
-    return { nodes: [queries, keys, keys], inputs, attend };
+    const [heads, , headSize] = q.shape as [number, number, number];
+    const atQueries = (x: tf.Tensor) => tf.gather(x, queries, 1).reshape([k.shape[0], -1, x.shape[2]!]);
+    const atKeys = (x: tf.Tensor) => tf.gather(x, keys, 1);
+    const [ownQ, ownK] = [atQueries(q), atKeys(k)];
+    const scores = tf.matMul(ownQ, ownK, false, true);
+    return {
+      atQueries,
+      atKeys,
+      q: ownQ,
+      k: ownK,
+      shares: scores
+        .reshape([heads, ...bias.shape])
+        .add(bias)
+        .softmax()
+        .reshape(scores.shape),
+      addAtQueries: (total: tf.Tensor, x: tf.Tensor) =>
+        accumulateRows(total, queries, flip(x.reshape([heads, -1, headSize]))),
+      addAtKeys: (total: tf.Tensor, x: tf.Tensor) => accumulateRows(total, keys, flip(x)),
+    };
   }
 
-  return (q, k, v) =>
-    withGradient(
-      [q, k, v],
+  return (queries, keys, values) => {
+    const scale = queries.shape[2]! ** -0.5;
+    return withGradient(
+      [queries, keys, values],
       () => {
-        const [value] = loop(plan.blockCount, [tf.zerosLike(q)], (index, [output]) => {
-          const { nodes, attend } = block(index, [q, k, v]);
-          return [accumulateRows(output, nodes[0]!, attend())];
+        const [q, k, v] = [flip(queries), flip(keys.mul(scale)), flip(values)];
+        const [value] = loop(plan.blockCount, [tf.zerosLike(queries)], (index, [output]) => {
+          const { shares, atKeys, addAtQueries } = block(index, q, k);
+          return [addAtQueries(output, tf.matMul(shares, atKeys(v)))];
         });
-        return { value, kept: [q, k, v] };
+        return { value, kept: [q, k, v, value] };
       },
-      (gradient, kept) =>
-        loop(plan.blockCount, kept.map(tf.zerosLike), (index, totals) => {
-          const { nodes, inputs, attend } = block(index, kept);
-          const parts = differentiate(inputs, attend).backward(tf.gather(gradient, nodes[0]!));
-          return totals.map((total, i) => accumulateRows(total, nodes[i]!, parts[i]!));
-        }),
+      (gradient, [q, k, v, value]) => {
+        // Softmax takes from each share's gradient their weighted mean, which is the output times its own gradient.
+        const [byOutput, means] = [flip(gradient), flip(gradient.mul(value).sum(2, true))];
+        const zeros = [tf.fill(queries.shape, 0), tf.fill(keys.shape, 0), tf.fill(values.shape, 0)] as const;
+        const [byQ, byK, byV] = loop(plan.blockCount, zeros, (index, totals) => {
+          const own = block(index, q, k);
+          const byMixed = own.atQueries(byOutput);
+          const byShares = tf.matMul(byMixed, own.atKeys(v), false, true);
+          const byScores = byShares.sub(own.atQueries(means)).mul(own.shares);
+          return [
+            own.addAtQueries(totals[0], tf.matMul(byScores, own.k)),
+            own.addAtKeys(totals[1], tf.matMul(byScores, own.q, true, false)),
+            own.addAtKeys(totals[2], tf.matMul(own.shares, byMixed, true, false)),
+          ] as const;
+        });
+        return [byQ, byK.mul(scale), byV];
+      },
     );
+  };
 }

@@ -58,7 +58,7 @@ export function addRows(target: tf.Tensor, rows: tf.Tensor, values: tf.Tensor): 
 }
 
 /**
- * As `addRows`, but it overwrites `total`, which must be a loop's state that began as a `zerosLike` of its own. On a
+ * As `addRows`, but it overwrites `total`, which must be a loop's state that began as zeros of its own. On a
  * CPU that takes a quarter of the time. On a GPU the overwriting op would lose updates to a row that is named twice.
  */
 export function accumulateRows(total: tf.Tensor, rows: tf.Tensor, values: tf.Tensor): tf.Tensor {
