@@ -72,15 +72,15 @@ export function decodeTurn(stored: StoredTurn): Turn {
 function encodeStep(step: Step) {
   return {
     continues: step.continues,
-    prompt_ids: [...step.promptIds],
-    prompt_roles: [...step.promptRoles],
-    sampled_ids: [...step.sampledIds],
-    log_probs: Array.from(step.logProbs, encodeFloat32),
-    versions: [...step.versions],
+    prompt_ids: listOf(step.promptIds),
+    prompt_roles: listOf(step.promptRoles),
+    sampled_ids: listOf(step.sampledIds),
+    log_probs: listOf(step.logProbs).map(encodeFloat32),
+    versions: listOf(step.versions),
     reward: step.reward,
     ...present({
       agent: step.agent,
-      teacher_log_probs: step.teacherLogProbs && Array.from(step.teacherLogProbs, encodeFloat32),
+      teacher_log_probs: step.teacherLogProbs && listOf(step.teacherLogProbs).map(encodeFloat32),
       experts: step.experts && encodeExperts(step.experts),
     }),
   };
@@ -101,6 +101,13 @@ function decodeStep(stored: ReturnType<typeof encodeStep>): Step {
       experts: stored.experts ? decodeExperts(stored.experts) : undefined,
     }),
   };
+}
+
+/** Several times as fast as spreading, which goes through an iterator. */
+function listOf(values: ArrayLike<number>): number[] {
+  const list = new Array<number>(values.length);
+  for (let i = 0; i < values.length; i++) list[i] = values[i]!;
+  return list;
 }
 
 /** Base64 of little-endian 16-bit integers, since there are hundreds for each token. */
