@@ -74,7 +74,9 @@ export function estimateMemory(architecture: Architecture, plan: Plan, hasGpu: b
   const type = model.compute_dtype === 'auto' ? (hasGpu ? 'bfloat16' : 'float32') : model.compute_dtype;
   const isHalved = type === 'bfloat16';
   const rank = RUNTIME_BYTES + stateBytes(architecture, plan, isHalved) + passBytes(architecture, plan);
-  const trainer = ranks?.areLocal && !hasGpu ? ranks.count * rank : rank;
+  const embedding = 4 * architecture.vocabSize * architecture.hiddenSize;
+  // Saving copies one tensor at a time to the host, and the embedding is as a rule the largest.
+  const trainer = hasGpu ? rank : (ranks?.areLocal ? ranks.count : 1) * rank + embedding;
   if (engine.type !== 'embedded') return trainer;
 
   const capacity = engine.cache_tokens ?? defaultCacheTokens(architecture, type);
@@ -82,7 +84,8 @@ export function estimateMemory(architecture: Architecture, plan: Plan, hasGpu: b
   const cache = (hasGpu ? capacity : Math.min(capacity, sampled)) * cacheBytesPerToken(architecture, type);
   const ownWeights =
     (isHalved && !architecture.experts ? 2 : 4) * countParameters(parameterShapes(architecture));
-  return trainer + cache + ownWeights;
+  // A tied matrix is laid out once as the embedding, and once as the head.
+  return trainer + cache + ownWeights + (architecture.tiedHead && !model.lora ? embedding : 0);
 }
 
 /** One rank's weights, gradient and optimiser state. */

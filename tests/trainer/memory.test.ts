@@ -22,6 +22,9 @@ test("the estimate covers weights, gradients, moments and the engine's copy; a r
   const weights = 4 * 596e6;
   const plain = await check(t, 'train.memory_gb=99');
   assert.ok(plain > 5 * weights && plain < 8 * weights);
+  // The step of `npm run bench -- memory`, which stays a little under 16 GB.
+  const step = ['groups_per_step=1', 'group_size=8', 'max_new_tokens=64'].map((key) => `rollout.${key}`);
+  assert.ok(Math.abs((await check(t, 'train.memory_gb=16', ...step)) - 15.5e9) < 0.5e9);
   assert.ok(Math.abs((await check(t, 'train.memory_gb=99', 'train.kl_coef=0.1')) - plain - weights) < 1e6);
 });
 
