@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { InputError } from '../core/errors.ts';
 import { checkFormat, FORMAT_VERSION, readJson, writeJson } from '../core/json-file.ts';
-import { storedTensors } from '../model/export.ts';
+import { storedTensors, type Readable } from '../model/export.ts';
 import type { VariableSet } from '../model/runtime/variable-set.ts';
 import { openSafetensors, writeSafetensors } from '../model/safetensors.ts';
 import { checkShapes } from '../model/weight-files.ts';
@@ -17,7 +17,6 @@ const stateSchema = z.object({
 });
 export type TrainerState = z.output<typeof stateSchema>;
 
-export type Readable = Pick<VariableSet, 'shapes' | 'download'>;
 export type Writable = Pick<VariableSet, 'shapes' | 'upload'>;
 
 export async function writeState(

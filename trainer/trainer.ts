@@ -3,7 +3,7 @@ import { countTokens, type Batch, type MicroBatch, type Scores } from '../core/b
 import type { UpdateConfig } from '../core/config/update.ts';
 import type { Weights } from '../core/engine.ts';
 import { buildPrefixTree } from '../core/prefix-tree.ts';
-import { Exporter } from '../model/export.ts';
+import { Exporter, type Readable } from '../model/export.ts';
 import type { Model } from '../model/model.ts';
 import { openWeights } from '../model/weight-files.ts';
 import { balance, costsOf } from './balance.ts';
@@ -12,7 +12,7 @@ import type { StateName } from './optimiser.ts';
 import { Rank, type Callback, type RankCalls, type RankOptions } from './rank.ts';
 import { takeScores } from './scoring.ts';
 import { joinSlices } from './shards.ts';
-import { readState, writeState, type Readable } from './state.ts';
+import { readState, writeState } from './state.ts';
 import type { Trainer, UpdateResult } from './types.ts';
 import { combineSteps, needsOldLogProbs, optimiserSteps, sumMetrics, withScores } from './updates.ts';
 
