@@ -190,6 +190,15 @@ test('a group is prefilled once, and the next turn computes only what is new', a
   assert.equal(engine.tokensComputed - before, 4);
 });
 
+for (const [compute_dtype, tolerance] of Object.entries({ float32: 1e-4, bfloat16: 0.1 })) {
+  test(`${compute_dtype}: a long prompt takes steps that draw nothing`, async (t) => {
+    const config = { ...TINY_CONFIGS.qwen3, max_position_embeddings: 1024 };
+    const { model, engine } = await setUp(t, { config, model: { compute_dtype } });
+    const prompt = randomIds(new Random(6), 600);
+    await assertMatchesEager(model, prompt, await engine.generate(request(prompt)), 1, tolerance);
+  });
+}
+
 test('a cache too small for all requests queues and evicts, with the same results', async (t) => {
   const { model, engine } = await setUp(t, { cache_tokens: 48 });
   const random = new Random(3);
