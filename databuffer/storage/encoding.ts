@@ -103,10 +103,10 @@ function decodeStep(stored: ReturnType<typeof encodeStep>): Step {
   };
 }
 
-/** Several times as fast as spreading, which goes through an iterator. */
+/** Faster than spreading, which goes through an iterator, and than a list made at full length, which is slow as JSON. */
 function listOf(values: ArrayLike<number>): number[] {
-  const list = new Array<number>(values.length);
-  for (let i = 0; i < values.length; i++) list[i] = values[i]!;
+  const list = [];
+  for (let i = 0; i < values.length; i++) list.push(values[i]!);
   return list;
 }
 
