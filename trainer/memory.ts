@@ -51,6 +51,10 @@ const CURES: [string, (plan: Plan) => Plan][] = [
   ],
 ];
 
+function embeddingBytes({ vocabSize, hiddenSize }: Architecture): number {
+  return 4 * vocabSize * hiddenSize;
+}
+
 /** What one layer keeps of one token for its backward pass. */
 function layerBytesPerToken(architecture: Architecture): number {
   const { hiddenSize, intermediateSize, heads, kvHeads, headSize, experts } = architecture;
@@ -74,7 +78,7 @@ export function estimateMemory(architecture: Architecture, plan: Plan, hasGpu: b
   const type = model.compute_dtype === 'auto' ? (hasGpu ? 'bfloat16' : 'float32') : model.compute_dtype;
   const isHalved = type === 'bfloat16';
   const rank = RUNTIME_BYTES + stateBytes(architecture, plan, isHalved) + passBytes(architecture, plan);
-  const embedding = 4 * architecture.vocabSize * architecture.hiddenSize;
+  const embedding = embeddingBytes(architecture);
   // Saving copies one tensor at a time to the host, and the embedding is as a rule the largest.
   const trainer = hasGpu ? rank : (ranks?.areLocal ? ranks.count : 1) * rank + embedding;
   if (engine.type !== 'embedded') return trainer;
@@ -99,7 +103,7 @@ function stateBytes(
   const trainable = model.lora ? 4 * countParameters(adapterShapes(architecture, model.lora)) : base;
   // Frozen or sharded, all matrices but the embedding are held in bfloat16. Of any other a pass makes such a copy.
   const isRounded = isHalved && (count > 1 || model.lora !== undefined);
-  const embedding = 4 * architecture.vocabSize * architecture.hiddenSize;
+  const embedding = embeddingBytes(architecture);
   const held = isRounded ? (base + embedding) / 2 : base;
   const halfCopy = isHalved ? (isRounded ? embedding : base) / 2 : 0;
   const adapters = model.lora ? trainable : 0;
@@ -114,7 +118,7 @@ function passBytes(architecture: Architecture, { train, rollout }: Plan): number
   const tokens = Math.max(train.micro_batch_tokens, rollout.max_context_tokens ?? 0);
   const layerBytes = layerBytesPerToken(architecture);
   const keptBytes = layers * (shouldRecompute(architecture, train, tokens) ? 4 * hiddenSize : layerBytes);
-  const head = 4 * (2 * Math.min(CHUNK_LOGITS, tokens * vocabSize) + vocabSize * hiddenSize);
+  const head = 4 * 2 * Math.min(CHUNK_LOGITS, tokens * vocabSize) + embeddingBytes(architecture);
   return tokens * (keptBytes + 2 * layerBytes) + head;
 }
 

@@ -2,6 +2,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Generation } from '../../../core/engine.ts';
 import { FatalError } from '../../../core/errors.ts';
+import { sum } from '../../../core/statistics.ts';
 import type { CachedToken, PrefixCache } from './prefix-cache.ts';
 import type { Sequence } from './sequence.ts';
 import type { Stepper } from './stepper.ts';
@@ -71,7 +72,7 @@ export class Lane {
   /** In order of arrival, and only with room for all that a sequence may generate, so none is ever pre-empted. */
   private admit(): void {
     const { cache, running } = this;
-    let reserved = [...running].reduce((total, sequence) => total + sequence.reservedSlots, 0);
+    let reserved = sum([...running].map((sequence) => sequence.reservedSlots));
     for (const sequence of this.waiting) {
       reserved += sequence.reservedSlots;
       if (running.size >= this.maxSequences) break;
